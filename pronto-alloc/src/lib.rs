@@ -1,0 +1,1 @@
+//! Fixed-address heaps and their copy-on-write capture.

@@ -1,0 +1,105 @@
+//! All file access, behind three small traits, so that a simulated disk can stand in.
+//!
+//! Nothing is durable until it is synced: a file's bytes and length by [`File::sync`] or
+//! [`Pager::sync`], its name by [`Disk::sync_dir`] on the folder that holds it.
+
+use std::ffi::OsString;
+use std::fmt::Debug;
+use std::io;
+use std::ops::Range;
+use std::path::Path;
+
+/// How a file is opened.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// An existing file, for reading.
+    Read,
+    /// An existing file, for reading and writing.
+    Write,
+    /// An empty file, private to its owner. One that exists is emptied.
+    Create,
+}
+
+/// How often a mapping will be synced, which decides how it is best paged.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pace {
+    /// Many entries between syncs.
+    Bulk,
+    /// A sync after almost every entry.
+    Synced,
+}
+
+/// How bytes travel into a mapping.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// Ordinary stores.
+    Cached,
+    /// Non-temporal stores. Other threads may not see them before [`Mapping::fence`].
+    Streamed,
+}
+
+/// Holds a folder's lock until it is dropped or its process dies.
+pub type FolderLock = Box<dyn Debug + Send + Sync>;
+
+/// A file system.
+pub trait Disk: Debug + Send + Sync + 'static {
+    /// Opens or creates a file.
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>>;
+    /// The names in a folder, sorted.
+    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>>;
+    /// Creates one folder, private to its owner.
+    fn create_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Renames a file or a folder atomically, replacing a file at `to`.
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    /// Removes a file, or a folder with all it holds.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    /// Makes the creations, renames and removals in a folder durable.
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Locks a folder, or fails with [`io::ErrorKind::WouldBlock`] if it is locked.
+    fn lock(&self, dir: &Path) -> io::Result<FolderLock>;
+}
+
+/// An open file.
+pub trait File: Send + Sync {
+    /// The length in bytes.
+    fn size(&self) -> io::Result<u64>;
+    /// Fills `buffer` and returns how much was read, which is less only at the end of the file.
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize>;
+    /// Writes all of `bytes`, growing the file if needed.
+    fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()>;
+    /// Cuts the file to `size` bytes.
+    fn truncate(&self, size: u64) -> io::Result<()>;
+    /// Grows the file to `size` bytes of zeros that have their space on the disk.
+    fn allocate(&self, size: u64) -> io::Result<()>;
+    /// Makes the bytes and the length durable. After a failure, what was unsynced may read back
+    /// and yet never reach the disk, unless it is written again.
+    fn sync(&self) -> io::Result<()>;
+    /// Maps the first `size` bytes, which must be allocated. The mapping holds no descriptor.
+    fn map(&self, size: usize, pace: Pace) -> io::Result<Box<dyn Mapping>>;
+}
+
+/// A shared, writable mapping of a file. What is written survives the death of the process.
+///
+/// Writes take `&mut self` and so never race. Syncs and pre-faulting run beside them, through
+/// [`Mapping::pager`]. Offsets out of bounds panic.
+pub trait Mapping: Send {
+    /// Copies `bytes` to `offset`.
+    fn write(&mut self, offset: usize, bytes: &[u8], route: Route);
+    /// Stores one aligned little-endian word, whole, after this thread's earlier cached writes.
+    fn mark(&mut self, offset: usize, word: u64);
+    /// Completes this thread's streamed writes. On persistent memory, makes all of this thread's
+    /// writes and marks durable.
+    fn fence(&mut self);
+    /// Whether the file is on persistent memory, where [`Mapping::fence`] stands in for a sync.
+    fn is_persistent(&self) -> bool;
+    /// A handle for other threads. It keeps the file mapped.
+    fn pager(&self) -> std::sync::Arc<dyn Pager>;
+}
+
+/// The part of a [`Mapping`] that is safe beside its writer.
+pub trait Pager: Send + Sync {
+    /// Makes `range` writable without a fault, changing no byte. Only a hint.
+    fn prefault(&self, range: Range<usize>);
+    /// Makes `range` durable. It fails as [`File::sync`] does.
+    fn sync(&self, range: Range<usize>) -> io::Result<()>;
+}
