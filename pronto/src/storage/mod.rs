@@ -3,6 +3,13 @@
 //! Nothing is durable until it is synced: a file's bytes and length by [`File::sync`] or
 //! [`Pager::sync`], its name by [`Disk::sync_dir`] on the folder that holds it.
 
+mod memory;
+mod os;
+mod tree;
+
+pub use memory::MemoryDisk;
+pub use os::OsDisk;
+
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
@@ -102,4 +109,29 @@ pub trait Pager: Send + Sync {
     fn prefault(&self, range: Range<usize>);
     /// Makes `range` durable. It fails as [`File::sync`] does.
     fn sync(&self, range: Range<usize>) -> io::Result<()>;
+}
+
+/// Panics unless `len` bytes at `offset` lie within a mapping of `size` bytes.
+#[inline]
+fn assert_within(offset: usize, len: usize, size: usize) {
+    assert!(
+        offset <= size && len <= size - offset,
+        "{len} bytes at {offset} lie outside a mapping of {size}"
+    );
+}
+
+/// Panics unless `offset` is an aligned word of a mapping of `size` bytes.
+#[inline]
+fn assert_word(offset: usize, size: usize) {
+    assert_within(offset, size_of::<u64>(), size);
+    assert!(offset.is_multiple_of(8), "a mark at {offset} is unaligned");
+}
+
+/// Refuses a mapping that is empty or that reaches past the end of its file.
+fn check_mappable(size: usize, file_size: u64) -> io::Result<()> {
+    if size == 0 || size as u64 > file_size {
+        let message = format!("cannot map {size} bytes of a file of {file_size}");
+        return Err(io::Error::new(io::ErrorKind::InvalidInput, message));
+    }
+    Ok(())
 }

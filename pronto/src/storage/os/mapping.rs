@@ -1,0 +1,138 @@
+//! A shared, writable mapping of a file.
+//!
+//! No Rust reference to the mapped bytes is ever made and nothing is ever loaded from them, so what
+//! the kernel or another process does to the file cannot break an assumption of the compiler. All
+//! stores go through the one [`OsMapping`], by `&mut self`, after a bounds check.
+
+#![allow(unsafe_code)]
+
+use super::{platform, retry_raw};
+use crate::storage::{Mapping, Pace, Pager, Route, assert_within, assert_word};
+use std::ops::Range;
+use std::os::fd::AsRawFd;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::{fs, io, ptr};
+
+/// Mapped addresses, which are unmapped on drop.
+pub(super) struct Region {
+    start: *mut u8,
+    size: usize,
+    page: usize,
+}
+
+// SAFETY: a region is an address range that belongs to no thread. Its methods only hand addresses
+// to the kernel.
+unsafe impl Send for Region {}
+// SAFETY: as above.
+unsafe impl Sync for Region {}
+
+impl Region {
+    /// Maps `file` with `flags`, which ask for some kind of shared mapping at any address.
+    pub(super) fn map(file: &fs::File, size: usize, flags: libc::c_int) -> io::Result<Self> {
+        assert_eq!(flags & libc::MAP_FIXED, 0);
+        let protection = libc::PROT_READ | libc::PROT_WRITE;
+        let fd = file.as_raw_fd();
+        // SAFETY: the kernel picks unused addresses, so no existing memory changes.
+        let start = unsafe { libc::mmap(ptr::null_mut(), size, protection, flags, fd, 0) };
+        if start == libc::MAP_FAILED {
+            return Err(io::Error::last_os_error());
+        }
+        // SAFETY: `sysconf` has no preconditions.
+        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
+        let start = start.cast();
+        Ok(Self { start, size, page })
+    }
+
+    /// The address and length of `range`, widened to begin on a page.
+    fn pages(&self, range: Range<usize>) -> (*mut libc::c_void, usize) {
+        assert_within(range.start, range.len(), self.size);
+        let first = range.start - range.start % self.page;
+        let len = range.start - first + range.len();
+        (self.start.wrapping_add(first).cast(), len)
+    }
+
+    /// Tells the kernel how `range` will be used.
+    ///
+    /// # Safety
+    ///
+    /// `advice` must be of a kind that changes no byte and unmaps nothing.
+    pub(super) unsafe fn advise(&self, range: Range<usize>, advice: libc::c_int) -> io::Result<()> {
+        let (start, len) = self.pages(range);
+        // SAFETY: the pages are ours, and the caller vouches for the advice.
+        retry_raw(|| unsafe { libc::madvise(start, len, advice) })
+    }
+
+    /// Writes `range` back and waits for it.
+    pub(super) fn msync(&self, range: Range<usize>) -> io::Result<()> {
+        let (start, len) = self.pages(range);
+        // SAFETY: the pages are ours, and writing them back changes none of them.
+        retry_raw(|| unsafe { libc::msync(start, len, libc::MS_SYNC) })
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        // SAFETY: the writer and every pager hold the region, so nothing can use it any more.
+        unsafe { libc::munmap(self.start.cast(), self.size) };
+    }
+}
+
+/// The writer of a mapped file.
+pub(super) struct OsMapping {
+    /// A copy of the region's bounds, so that a write follows no pointer to find them.
+    start: *mut u8,
+    size: usize,
+    stores: platform::Stores,
+    pager: Arc<platform::Pages>,
+}
+
+// SAFETY: `start` points into the region that `pager` keeps mapped, for any thread.
+unsafe impl Send for OsMapping {}
+
+impl OsMapping {
+    pub(super) fn new(file: &fs::File, size: usize, pace: Pace) -> io::Result<Self> {
+        let (pages, stores) = platform::map(file, size, pace)?;
+        Ok(Self::over(pages, stores))
+    }
+
+    pub(super) fn over(pages: platform::Pages, stores: platform::Stores) -> Self {
+        Self {
+            start: pages.region.start,
+            size: pages.region.size,
+            stores,
+            pager: Arc::new(pages),
+        }
+    }
+}
+
+impl Mapping for OsMapping {
+    fn write(&mut self, offset: usize, bytes: &[u8], route: Route) {
+        assert_within(offset, bytes.len(), self.size);
+        // SAFETY: the target is in bounds and `&mut self` makes this the only writer. `bytes`
+        // cannot overlap it, as no reference into a mapping exists.
+        unsafe { self.stores.copy(self.start.add(offset), bytes, route) }
+    }
+
+    fn mark(&mut self, offset: usize, word: u64) {
+        assert_word(offset, self.size);
+        // SAFETY: the word is in bounds, and aligned because the mapping starts on a page.
+        unsafe {
+            let target = self.start.add(offset);
+            AtomicU64::from_ptr(target.cast()).store(word.to_le(), Ordering::Release);
+            self.stores.write_back(target, size_of::<u64>());
+        }
+    }
+
+    fn fence(&mut self) {
+        self.stores.fence();
+    }
+
+    fn is_persistent(&self) -> bool {
+        self.stores.is_persistent()
+    }
+
+    fn pager(&self) -> Arc<dyn Pager> {
+        self.pager.clone()
+    }
+}
