@@ -1,0 +1,164 @@
+//! Maps, sets and heaps: containers in which an element's value decides its place.
+//!
+//! Restoring a key may change its hash or order, so a container whose keys have work is rebuilt, as
+//! deserializing would build it. Otherwise values are restored in place.
+
+use std::any::{TypeId, type_name};
+use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, HashSet};
+use std::hash::{BuildHasher, Hash, RandomState};
+
+use crate::state::{Inspector, Persistent, Restorer, Shape};
+
+/// Takes the container apart, restores each element, and puts it together again.
+fn rebuild<C>(container: &mut C, mut restore: impl FnMut(&mut C::Item))
+where
+    C: Default + IntoIterator + FromIterator<C::Item>,
+{
+    let restored = std::mem::take(container).into_iter().map(|mut element| {
+        restore(&mut element);
+        element
+    });
+    *container = restored.collect();
+}
+
+fn is_std_hasher<S: 'static>() -> bool {
+    TypeId::of::<S>() == TypeId::of::<RandomState>()
+}
+
+/// Completes the shape of a hash table. A hasher with no bytes cannot hold a pointer.
+fn hashed_with<S: 'static, T>(shape: Shape<T>) -> Shape<T> {
+    if is_std_hasher::<S>() || size_of::<S>() == 0 {
+        return shape.allocates().needs_mending();
+    }
+    let hasher = type_name::<S>();
+    shape.unfit(&format!("the hasher `{hasher}`, which Pronto cannot see inside"))
+}
+
+/// Whether a table from an image can no longer find its keys. A hasher with no bytes may take its
+/// seed from a global that differs in each process. A lookup under a wrong seed succeeds by chance
+/// about once in 128 tries, so a few keys settle it.
+fn seed_changed<S: 'static>(found: impl Iterator<Item = bool>) -> bool {
+    !is_std_hasher::<S>() && found.take(16).any(|found| !found)
+}
+
+macro_rules! hash_map {
+    ($name:ident) => {
+        impl<K, V, S> Persistent for $name<K, V, S>
+        where
+            K: Persistent + Eq + Hash,
+            V: Persistent,
+            S: BuildHasher + Default + 'static,
+        {
+            fn shape() -> Shape<Self> {
+                // SAFETY: a table points only to memory of its own, unless it has none yet; then
+                // `restore` replaces it. `hashed_with` judges the hasher.
+                let shape = unsafe { Shape::new(stringify!($name)) };
+                hashed_with::<S, _>(shape.element::<K>().element::<V>())
+            }
+
+            fn inspect(&self, inspector: &mut Inspector<'_>) {
+                if !self.is_empty() {
+                    inspector.owned(self.keys());
+                    inspector.owned(self.values());
+                }
+            }
+
+            fn restore(&mut self, restorer: &Restorer) {
+                if self.capacity() == 0 {
+                    return restorer.reset(self, Self::default());
+                }
+                restorer.visit_all(self.values_mut());
+                let found = self.keys().map(|key| self.contains_key(key));
+                if restorer.wants::<K>() || restorer.after_image() && seed_changed::<S>(found) {
+                    rebuild(self, |(key, _)| restorer.visit(key));
+                }
+            }
+        }
+    };
+}
+
+macro_rules! hash_set {
+    ($name:ident) => {
+        impl<T, S> Persistent for $name<T, S>
+        where
+            T: Persistent + Eq + Hash,
+            S: BuildHasher + Default + 'static,
+        {
+            fn shape() -> Shape<Self> {
+                // SAFETY: as for a hash map, of which a set is the keys.
+                hashed_with::<S, _>(unsafe { Shape::new(stringify!($name)) }.element::<T>())
+            }
+
+            fn inspect(&self, inspector: &mut Inspector<'_>) {
+                if !self.is_empty() {
+                    inspector.owned(self);
+                }
+            }
+
+            fn restore(&mut self, restorer: &Restorer) {
+                if self.capacity() == 0 {
+                    return restorer.reset(self, Self::default());
+                }
+                let found = self.iter().map(|element| self.contains(element));
+                if restorer.wants::<T>() || restorer.after_image() && seed_changed::<S>(found) {
+                    rebuild(self, |element| restorer.visit(element));
+                }
+            }
+        }
+    };
+}
+
+hash_map!(HashMap);
+hash_set!(HashSet);
+
+#[cfg(feature = "indexmap")]
+mod indexed {
+    use indexmap::{IndexMap, IndexSet};
+
+    use super::*;
+
+    hash_map!(IndexMap);
+    hash_set!(IndexSet);
+}
+
+impl<K: Persistent + Ord, V: Persistent> Persistent for BTreeMap<K, V> {
+    fn shape() -> Shape<Self> {
+        // SAFETY: it points only to its own nodes, and `restore` visits keys and values.
+        let shape = unsafe { Shape::new("BTreeMap") };
+        shape.element::<K>().element::<V>().allocates()
+    }
+
+    fn inspect(&self, inspector: &mut Inspector<'_>) {
+        inspector.owned(self.keys());
+        inspector.owned(self.values());
+    }
+
+    fn restore(&mut self, restorer: &Restorer) {
+        restorer.visit_all(self.values_mut());
+        if restorer.wants::<K>() {
+            rebuild(self, |(key, _)| restorer.visit(key));
+        }
+    }
+}
+
+macro_rules! ordered {
+    ($name:ident) => {
+        impl<T: Persistent + Ord> Persistent for $name<T> {
+            fn shape() -> Shape<Self> {
+                // SAFETY: it points only to memory of its own, and `restore` visits each element.
+                unsafe { Shape::new(stringify!($name)) }.element::<T>().allocates()
+            }
+
+            fn inspect(&self, inspector: &mut Inspector<'_>) {
+                inspector.owned(self);
+            }
+
+            fn restore(&mut self, restorer: &Restorer) {
+                rebuild(self, |element| restorer.visit(element));
+            }
+        }
+    };
+}
+
+ordered!(BTreeSet);
+ordered!(BinaryHeap);

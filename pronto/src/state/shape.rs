@@ -1,0 +1,196 @@
+//! The description of one type: its stored name, its parts, and which walks have work in it.
+//!
+//! A `Shape<T>` that allows images is a proof about `T`: only `unsafe` code makes one, it is
+//! invariant in `T`, and the safe builder methods can only add parts and restrictions.
+
+#![allow(unsafe_code)]
+
+use std::any::TypeId;
+use std::fmt::{self, Display};
+use std::marker::PhantomData;
+
+use super::Persistent;
+
+/// What a walk over a value is for.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Job {
+    Mend,
+    ResetSkipped,
+    FindStrayPointer,
+    TallyVariants,
+}
+
+/// A field of a derived type.
+#[derive(Clone, Copy)]
+pub(super) struct Field {
+    pub owner: &'static str,
+    pub name: &'static str,
+}
+
+impl Display for Field {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "field `{}` of `{}`", self.name, self.owner)
+    }
+}
+
+/// A type held inside another, described on demand so that recursive types stay finite.
+#[derive(Clone, Copy)]
+pub(super) struct Part {
+    pub id: TypeId,
+    pub describe: fn() -> Description,
+    pub field: Option<Field>,
+}
+
+impl Part {
+    pub fn of<T: Persistent + ?Sized>(field: Option<Field>) -> Self {
+        Self {
+            id: TypeId::of::<T>(),
+            describe: || T::shape().description,
+            field,
+        }
+    }
+}
+
+/// A [`Shape`] without its type.
+#[derive(Default)]
+pub(super) struct Description {
+    pub base: &'static str,
+    pub arguments: Vec<String>,
+    /// Only derived types have one.
+    pub version: Option<u32>,
+    pub parts: Vec<Part>,
+    /// The walks that have work in the type itself, apart from its parts.
+    pub jobs: Vec<Job>,
+    /// What the type holds that rules out images.
+    pub unfit: Option<String>,
+    /// Stored fields that may be discarded, by their serde names.
+    pub dropped: Vec<Field>,
+}
+
+impl Description {
+    /// The stored name. These are part of the file format.
+    pub fn name(&self) -> String {
+        let arguments = self.arguments.join(", ");
+        match self.base {
+            TUPLE if self.arguments.len() == 1 => format!("({arguments},)"),
+            TUPLE => format!("({arguments})"),
+            ARRAY => format!("[{}]", self.arguments.join("; ")),
+            base if self.arguments.is_empty() => base.to_owned(),
+            base => format!("{base}<{arguments}>"),
+        }
+    }
+}
+
+/// The base name of tuples.
+pub(super) const TUPLE: &str = "()";
+/// The base name of arrays and slices.
+pub(super) const ARRAY: &str = "[]";
+
+/// Describes `T`.
+#[must_use]
+pub struct Shape<T: ?Sized> {
+    description: Description,
+    invariant: PhantomData<*mut T>,
+}
+
+impl<T: ?Sized> Shape<T> {
+    /// A type that is fit for images as far as its parts are.
+    ///
+    /// # Safety
+    ///
+    /// The finished shape must name every part of `T` that could hold a pointer. Apart from those,
+    /// `T` may point only to memory that it alone owns, from the global allocator. Its `restore`
+    /// must visit every part, and make a bitwise copy from an earlier process valid in this one.
+    pub unsafe fn new(name: &'static str) -> Self {
+        Self {
+            description: Description {
+                base: name,
+                ..Description::default()
+            },
+            invariant: PhantomData,
+        }
+    }
+
+    /// A type that rules out images because it is `what`.
+    pub fn opaque(name: &'static str, what: &str) -> Self {
+        // SAFETY: the shape is marked unfit at once, so it promises nothing.
+        unsafe { Self::new(name) }.unfit(what)
+    }
+
+    /// Rules out images because the type holds `what`.
+    pub fn unfit(mut self, what: &str) -> Self {
+        self.description.unfit = Some(what.to_owned());
+        self
+    }
+
+    /// Adds a type argument to the stored name.
+    pub fn argument<A: Persistent + ?Sized>(self) -> Self {
+        self.literal_argument(A::shape().description.name())
+    }
+
+    /// Adds a const argument, or a placeholder, to the stored name.
+    pub fn literal_argument(mut self, argument: impl Display) -> Self {
+        self.description.arguments.push(argument.to_string());
+        self
+    }
+
+    /// Adds a part that has no name of its own.
+    pub fn holds<P: Persistent + ?Sized>(mut self) -> Self {
+        self.description.parts.push(Part::of::<P>(None));
+        self
+    }
+
+    /// Adds `E` as both a type argument and a part, as in a container.
+    pub fn element<E: Persistent + ?Sized>(self) -> Self {
+        self.holds::<E>().argument::<E>()
+    }
+
+    /// Adds a field.
+    pub fn field<F: Persistent + ?Sized>(mut self, owner: &'static str, name: &'static str) -> Self {
+        let field = Field { owner, name };
+        self.description.parts.push(Part::of::<F>(Some(field)));
+        self
+    }
+
+    /// Adds a field whose type is not [`Persistent`].
+    pub fn foreign_field(self, owner: &'static str, name: &'static str) -> Self {
+        self.field::<super::Foreign<()>>(owner, name)
+    }
+
+    /// Marks a derived type, of this version.
+    pub fn version(mut self, version: u32) -> Self {
+        self.description.version = Some(version);
+        self
+    }
+
+    /// Allows the stored field `name` of the struct or variant `owner` to be discarded.
+    pub fn dropped_field(mut self, owner: &'static str, name: &'static str) -> Self {
+        self.description.dropped.push(Field { owner, name });
+        self
+    }
+
+    /// Says that `restore` has work to do after an image is loaded.
+    pub fn needs_mending(self) -> Self {
+        self.job(Job::Mend)
+    }
+
+    /// Says that `restore` calls [`Restorer::reset`](super::Restorer::reset).
+    pub fn has_skipped_fields(self) -> Self {
+        self.job(Job::Mend).job(Job::ResetSkipped)
+    }
+
+    /// Says that `inspect` calls [`Inspector::untagged`](super::Inspector::untagged).
+    pub fn has_untagged_variants(self) -> Self {
+        self.job(Job::TallyVariants)
+    }
+
+    /// Says that `inspect` reports allocations.
+    pub(super) fn allocates(self) -> Self {
+        self.job(Job::FindStrayPointer)
+    }
+
+    fn job(mut self, job: Job) -> Self {
+        self.description.jobs.push(job);
+        self
+    }
+}

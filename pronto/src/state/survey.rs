@@ -1,0 +1,96 @@
+//! Questions about a type, answered from the graph of all the types it can hold.
+
+use std::any::TypeId;
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::Persistent;
+use super::shape::{Description, Field, Job, Part};
+
+/// What a store records about an object's type.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Identity {
+    /// The stored name with its generic arguments, such as `Map<String, u64>`.
+    pub name: String,
+    /// The versions of every derived type inside, the root included, by name without arguments.
+    pub versions: BTreeMap<String, BTreeSet<u32>>,
+}
+
+struct Node {
+    id: TypeId,
+    description: Description,
+    /// The innermost field on the first path that reached the type.
+    field: Option<Field>,
+}
+
+/// Every type reachable from `T`, once each: `T` first, then depth first in field order.
+fn reachable<T: Persistent>() -> Vec<Node> {
+    let mut nodes = Vec::new();
+    let mut seen = BTreeSet::new();
+    let mut pending = vec![Part::of::<T>(None)];
+    while let Some(Part { id, describe, field }) = pending.pop() {
+        if !seen.insert(id) {
+            continue;
+        }
+        let description = describe();
+        pending.extend(description.parts.iter().rev().map(|part| Part {
+            field: part.field.or(field),
+            ..*part
+        }));
+        nodes.push(Node { id, description, field });
+    }
+    nodes
+}
+
+/// The types inside `T` in which `job` has work, at any depth.
+pub(super) fn types_with_work<T: Persistent>(job: Job) -> BTreeSet<TypeId> {
+    let nodes = reachable::<T>();
+    let mut found = BTreeSet::new();
+    loop {
+        let before = found.len();
+        for Node { id, description, .. } in nodes.iter().rev() {
+            let in_parts = description.parts.iter().any(|part| found.contains(&part.id));
+            if in_parts || description.jobs.contains(&job) {
+                found.insert(*id);
+            }
+        }
+        if found.len() == before {
+            return found;
+        }
+    }
+}
+
+/// The identity of `T`, which depends on neither module paths nor the compiler.
+pub fn identity<T: Persistent>() -> Identity {
+    let nodes = reachable::<T>();
+    let mut versions = BTreeMap::<String, BTreeSet<u32>>::new();
+    for Node { description, .. } in &nodes {
+        if let Some(version) = description.version {
+            let known = versions.entry(description.base.to_owned()).or_default();
+            known.insert(version);
+        }
+    }
+    Identity {
+        name: nodes[0].description.name(),
+        versions,
+    }
+}
+
+/// The version of `T` itself.
+pub fn version<T: Persistent>() -> u32 {
+    (Part::of::<T>(None).describe)().version.unwrap_or(1)
+}
+
+/// Why `T` cannot be kept in an image, naming the field.
+pub fn unfit<T: Persistent>() -> Option<String> {
+    reachable::<T>().into_iter().find_map(|node| {
+        let what = node.description.unfit?;
+        Some(format!("{} holds {what}", place(node.field)))
+    })
+}
+
+/// Names a place in the state, for a message.
+pub(super) fn place(field: Option<Field>) -> String {
+    field.map_or_else(|| "the state".to_owned(), |field| field.to_string())
+}
