@@ -12,7 +12,9 @@ use super::{Persistent, Shape};
 /// Pronto cannot see inside it, so an object that holds one has no images, and `serde(skip)` fields
 /// within `T` are left as replay made them. On a field of your own type, `#[persistent(foreign)]`
 /// does the same without a wrapper.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize,
+)]
 #[serde(transparent)]
 pub struct Foreign<T>(pub T);
 

@@ -29,7 +29,6 @@ pub trait Root: Persistent + Serialize + DeserializeOwned + Send + Sync {
 
     /// The operation to run after an unclean stop.
     const ON_RESTART: Option<u16>;
-    //REPLAY
 }
 
 /// Receives the step from an older version of a root type to the next.

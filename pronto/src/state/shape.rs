@@ -146,7 +146,11 @@ impl<T: ?Sized> Shape<T> {
     }
 
     /// Adds a field.
-    pub fn field<F: Persistent + ?Sized>(mut self, owner: &'static str, name: &'static str) -> Self {
+    pub fn field<F: Persistent + ?Sized>(
+        mut self,
+        owner: &'static str,
+        name: &'static str,
+    ) -> Self {
         let field = Field { owner, name };
         self.description.parts.push(Part::of::<F>(Some(field)));
         self

@@ -29,7 +29,12 @@ fn reachable<T: Persistent>() -> Vec<Node> {
     let mut nodes = Vec::new();
     let mut seen = BTreeSet::new();
     let mut pending = vec![Part::of::<T>(None)];
-    while let Some(Part { id, describe, field }) = pending.pop() {
+    while let Some(Part {
+        id,
+        describe,
+        field,
+    }) = pending.pop()
+    {
         if !seen.insert(id) {
             continue;
         }
@@ -38,7 +43,11 @@ fn reachable<T: Persistent>() -> Vec<Node> {
             field: part.field.or(field),
             ..*part
         }));
-        nodes.push(Node { id, description, field });
+        nodes.push(Node {
+            id,
+            description,
+            field,
+        });
     }
     nodes
 }
@@ -49,8 +58,14 @@ pub(super) fn types_with_work<T: Persistent>(job: Job) -> BTreeSet<TypeId> {
     let mut found = BTreeSet::new();
     loop {
         let before = found.len();
-        for Node { id, description, .. } in nodes.iter().rev() {
-            let in_parts = description.parts.iter().any(|part| found.contains(&part.id));
+        for Node {
+            id, description, ..
+        } in nodes.iter().rev()
+        {
+            let in_parts = description
+                .parts
+                .iter()
+                .any(|part| found.contains(&part.id));
             if in_parts || description.jobs.contains(&job) {
                 found.insert(*id);
             }

@@ -40,7 +40,10 @@ pub fn reset_skipped<T: Persistent>(value: &mut T) {
 /// Names a field that owns memory for which `inside` is false.
 ///
 /// Of a tree or list whose elements own nothing, only the first node is checked.
-pub fn stray_pointer<T: Persistent>(value: &T, inside: &dyn Fn(*const u8) -> bool) -> Option<String> {
+pub fn stray_pointer<T: Persistent>(
+    value: &T,
+    inside: &dyn Fn(*const u8) -> bool,
+) -> Option<String> {
     let mut inspector = Inspector::new::<T>(Job::FindStrayPointer, inside);
     inspector.visit(value);
     inspector.stray
@@ -80,7 +83,10 @@ impl Restorer {
     }
 
     /// Restores each element, or does not start the iterator if their type has no work.
-    pub(super) fn visit_all<'a, T: Persistent + ?Sized>(&self, parts: impl IntoIterator<Item = &'a mut T>) {
+    pub(super) fn visit_all<'a, T: Persistent + ?Sized>(
+        &self,
+        parts: impl IntoIterator<Item = &'a mut T>,
+    ) {
         if self.wants::<T>() {
             with_stack(|| parts.into_iter().for_each(|part| part.restore(self)));
         }
@@ -129,7 +135,12 @@ impl<'a> Inspector<'a> {
     }
 
     /// Inspects a field of a derived type.
-    pub fn field<T: Persistent + ?Sized>(&mut self, owner: &'static str, name: &'static str, part: &T) {
+    pub fn field<T: Persistent + ?Sized>(
+        &mut self,
+        owner: &'static str,
+        name: &'static str,
+        part: &T,
+    ) {
         let outer = self.field.replace(Field { owner, name });
         self.visit(part);
         self.field = outer;
@@ -137,7 +148,10 @@ impl<'a> Inspector<'a> {
 
     /// Inspects elements that live in their container's allocations. If their type has no work,
     /// only the place of the first is checked.
-    pub(super) fn owned<'v, T: Persistent + ?Sized>(&mut self, parts: impl IntoIterator<Item = &'v T>) {
+    pub(super) fn owned<'v, T: Persistent + ?Sized>(
+        &mut self,
+        parts: impl IntoIterator<Item = &'v T>,
+    ) {
         let limit = if self.wants::<T>() { usize::MAX } else { 1 };
         for part in parts.into_iter().take(limit) {
             self.allocation(part, size_of_val(part));
@@ -155,12 +169,17 @@ impl<'a> Inspector<'a> {
     /// Checks where an allocation lies. One of no bytes has a dangling address, which is harmless.
     pub(super) fn allocation<T: ?Sized>(&mut self, start: *const T, bytes: usize) {
         if bytes > 0 && self.stray.is_none() && !(self.inside)(start.cast()) {
-            self.stray = Some(format!("{} points outside the object's heap", place(self.field)));
+            self.stray = Some(format!(
+                "{} points outside the object's heap",
+                place(self.field)
+            ));
         }
     }
 
     /// Counts a use of variant number `variant` of the enum `owner`.
     pub fn untagged(&mut self, owner: &'static str, variant: u64) {
-        self.tally = self.tally.wrapping_add(xxh3_64_with_seed(owner.as_bytes(), variant));
+        self.tally = self
+            .tally
+            .wrapping_add(xxh3_64_with_seed(owner.as_bytes(), variant));
     }
 }

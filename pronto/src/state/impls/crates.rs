@@ -59,7 +59,8 @@ mod json {
     use crate::state::{Inspector, Persistent, Restorer, Shape};
 
     /// Any crate in the build can turn on `preserve_order`, which makes a `Map` a hash table.
-    const MAP_IS_HASHED: bool = size_of::<Map<String, Value>>() != size_of::<BTreeMap<String, Value>>();
+    const MAP_IS_HASHED: bool =
+        size_of::<Map<String, Value>>() != size_of::<BTreeMap<String, Value>>();
 
     impl Persistent for Number {
         fn shape() -> Shape<Self> {
@@ -72,8 +73,14 @@ mod json {
         fn shape() -> Shape<Self> {
             // SAFETY: it is a `BTreeMap` or an `IndexMap` with std's hasher. Its keys need no
             // mending, and `restore` replaces an empty table and visits each value.
-            let shape = unsafe { Shape::new("json::Map") }.holds::<Value>().allocates();
-            if MAP_IS_HASHED { shape.needs_mending() } else { shape }
+            let shape = unsafe { Shape::new("json::Map") }
+                .holds::<Value>()
+                .allocates();
+            if MAP_IS_HASHED {
+                shape.needs_mending()
+            } else {
+                shape
+            }
         }
 
         fn inspect(&self, inspector: &mut Inspector<'_>) {

@@ -31,7 +31,9 @@ fn hashed_with<S: 'static, T>(shape: Shape<T>) -> Shape<T> {
         return shape.allocates().needs_mending();
     }
     let hasher = type_name::<S>();
-    shape.unfit(&format!("the hasher `{hasher}`, which Pronto cannot see inside"))
+    shape.unfit(&format!(
+        "the hasher `{hasher}`, which Pronto cannot see inside"
+    ))
 }
 
 /// Whether a table from an image can no longer find its keys. A hasher with no bytes may take its
@@ -146,7 +148,9 @@ macro_rules! ordered {
         impl<T: Persistent + Ord> Persistent for $name<T> {
             fn shape() -> Shape<Self> {
                 // SAFETY: it points only to memory of its own, and `restore` visits each element.
-                unsafe { Shape::new(stringify!($name)) }.element::<T>().allocates()
+                unsafe { Shape::new(stringify!($name)) }
+                    .element::<T>()
+                    .allocates()
             }
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {

@@ -27,7 +27,11 @@ macro_rules! buffer {
 }
 
 buffer!(String, |text| text.as_ptr(), text.capacity());
-buffer!(CString, |text| text.as_ptr(), text.as_bytes_with_nul().len());
+buffer!(
+    CString,
+    |text| text.as_ptr(),
+    text.as_bytes_with_nul().len()
+);
 buffer!(OsString, |text| text.as_os_str(), text.capacity());
 buffer!(PathBuf, |path| path.as_path(), path.capacity());
 
@@ -53,14 +57,30 @@ macro_rules! sequence {
     };
 }
 
-sequence!(ARRAY, [T], |shape| shape, |slice, inspector| inspector.slice(slice));
+sequence!(ARRAY, [T], |shape| shape, |slice, inspector| inspector
+    .slice(slice));
 sequence!(ARRAY, [T; N] where N, |shape| shape.literal_argument(N), |array, inspector| inspector.slice(array));
-sequence!("LinkedList", LinkedList<T>, |shape| shape.allocates(), |list, inspector| inspector.owned(list));
-sequence!("VecDeque", VecDeque<T>, |shape| shape.allocates(), |deque, inspector| inspector.owned(deque));
-sequence!("Vec", Vec<T>, |shape| shape.allocates(), |vec, inspector| {
-    inspector.allocation(vec.as_ptr(), vec.capacity() * size_of::<T>());
-    inspector.slice(vec);
-});
+sequence!(
+    "LinkedList",
+    LinkedList<T>,
+    |shape| shape.allocates(),
+    |list, inspector| inspector.owned(list)
+);
+sequence!(
+    "VecDeque",
+    VecDeque<T>,
+    |shape| shape.allocates(),
+    |deque, inspector| inspector.owned(deque)
+);
+sequence!(
+    "Vec",
+    Vec<T>,
+    |shape| shape.allocates(),
+    |vec, inspector| {
+        inspector.allocation(vec.as_ptr(), vec.capacity() * size_of::<T>());
+        inspector.slice(vec);
+    }
+);
 
 impl<T: Persistent + ?Sized> Persistent for Box<T> {
     fn shape() -> Shape<Self> {

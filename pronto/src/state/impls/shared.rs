@@ -33,10 +33,34 @@ macro_rules! wrapper {
     };
 }
 
-wrapper!("Rc", Rc<T>, "an `Rc`, which may be shared", |rc| Some(Rc::clone(rc)), Rc::get_mut(rc));
-wrapper!("Arc", Arc<T>, "an `Arc`, which may be shared", |arc| Some(Arc::clone(arc)), Arc::get_mut(arc));
-wrapper!("Cell", Cell<T>, "a `Cell`, which can change outside operations", |_cell| None::<Box<T>>, Some(_cell.get_mut()));
-wrapper!("RefCell", RefCell<T>, "a `RefCell`, which can change outside operations", |cell| cell.try_borrow().ok(), Some(cell.get_mut()));
+wrapper!(
+    "Rc",
+    Rc<T>,
+    "an `Rc`, which may be shared",
+    |rc| Some(Rc::clone(rc)),
+    Rc::get_mut(rc)
+);
+wrapper!(
+    "Arc",
+    Arc<T>,
+    "an `Arc`, which may be shared",
+    |arc| Some(Arc::clone(arc)),
+    Arc::get_mut(arc)
+);
+wrapper!(
+    "Cell",
+    Cell<T>,
+    "a `Cell`, which can change outside operations",
+    |_cell| None::<Box<T>>,
+    Some(_cell.get_mut())
+);
+wrapper!(
+    "RefCell",
+    RefCell<T>,
+    "a `RefCell`, which can change outside operations",
+    |cell| cell.try_borrow().ok(),
+    Some(cell.get_mut())
+);
 wrapper!(
     "Mutex",
     Mutex<T>,

@@ -13,13 +13,53 @@ use std::time::{Duration, SystemTime};
 use crate::state::shape::TUPLE;
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
-plain!(bool, char, str, f32, f64, Infallible, Duration, SystemTime, RandomState);
-plain!(u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize);
-plain!(NonZeroU8, NonZeroU16, NonZeroU32, NonZeroU64, NonZeroU128, NonZeroUsize);
-plain!(NonZeroI8, NonZeroI16, NonZeroI32, NonZeroI64, NonZeroI128, NonZeroIsize);
-plain!(AtomicBool, AtomicU8, AtomicU16, AtomicU32, AtomicU64, AtomicUsize);
+plain!(
+    bool,
+    char,
+    str,
+    f32,
+    f64,
+    Infallible,
+    Duration,
+    SystemTime,
+    RandomState
+);
+plain!(
+    u8, u16, u32, u64, u128, usize, i8, i16, i32, i64, i128, isize
+);
+plain!(
+    NonZeroU8,
+    NonZeroU16,
+    NonZeroU32,
+    NonZeroU64,
+    NonZeroU128,
+    NonZeroUsize
+);
+plain!(
+    NonZeroI8,
+    NonZeroI16,
+    NonZeroI32,
+    NonZeroI64,
+    NonZeroI128,
+    NonZeroIsize
+);
+plain!(
+    AtomicBool,
+    AtomicU8,
+    AtomicU16,
+    AtomicU32,
+    AtomicU64,
+    AtomicUsize
+);
 plain!(AtomicI8, AtomicI16, AtomicI32, AtomicI64, AtomicIsize);
-plain!(IpAddr, Ipv4Addr, Ipv6Addr, SocketAddr, SocketAddrV4, SocketAddrV6);
+plain!(
+    IpAddr,
+    Ipv4Addr,
+    Ipv6Addr,
+    SocketAddr,
+    SocketAddrV4,
+    SocketAddrV6
+);
 plain!(() => TUPLE);
 
 impl<T: ?Sized + 'static> Persistent for PhantomData<T> {
