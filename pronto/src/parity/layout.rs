@@ -62,8 +62,9 @@ impl Stripe {
         // The table and its parity take about 32 chunks of the budget.
         let budget = (STRIPE_CHUNKS * usize::from(self.percent)).div_ceil(100);
         let full = budget.next_multiple_of(8).saturating_sub(32).max(16);
-        // A short stripe still has to outlive a lost page and a few flips.
-        full.min(PAGE_SPAN + 3 + (full * self.data_chunks()).div_ceil(STRIPE_CHUNKS))
+        // A short stripe still has to outlive a lost page of parity and one of data together.
+        let floor = PAGE_SPAN + PAGE_SPAN.min(self.data_chunks());
+        full.min(floor + (full * self.data_chunks()).div_ceil(STRIPE_CHUNKS))
     }
 
     pub fn table_chunks(self) -> usize {
