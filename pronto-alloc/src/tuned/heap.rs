@@ -1,0 +1,173 @@
+//! The owner's handle on a heap, and the two ways to get one: new, or restored from a capture.
+
+use std::mem::ManuallyDrop;
+use std::sync::atomic::Ordering::Relaxed;
+use std::{fmt, io, ptr};
+
+use super::control::{Control, Header};
+use super::extents::GRAIN;
+use super::{Capture, Scope, lock, outside, space};
+use crate::{CaptureError, HeapStats, Piece, Region, Shape};
+
+/// A growable heap at a fixed address.
+///
+/// After it is dropped, its memory stays mapped until its last block is freed.
+pub struct Heap {
+    control: &'static Control,
+}
+
+impl Heap {
+    /// Maps an empty heap at a free address chosen by `hint`. Equal hints try the same addresses
+    /// in the same order.
+    pub fn new(hint: u64) -> io::Result<Self> {
+        const HEADER: usize = size_of::<Header>().next_multiple_of(GRAIN);
+        const { assert!(HEADER < space::STEP) };
+        let empty = Restore::vacant(Shape::default());
+        let control = empty.control;
+        let first = lock(&control.mappings)
+            .space
+            .open(control, hint as usize, space::STEP)?;
+        let rest = Region {
+            start: first.start + HEADER,
+            len: first.len - HEADER,
+        };
+        // SAFETY: zeros are the header of an empty heap.
+        let heap = unsafe { empty.finish() };
+        // SAFETY: the rest of the region is new.
+        control.visit(|held| unsafe { held.pages().add_fresh(rest) });
+        Ok(heap)
+    }
+
+    /// Sends this thread's allocations here until the guard is dropped. Many threads may be inside
+    /// at once. Frees are fastest from inside, too.
+    #[inline]
+    pub fn enter(&self) -> Scope<'_> {
+        Scope::new(self.control)
+    }
+
+    /// Whether `address` is in this heap's mappings.
+    pub fn contains(&self, address: *const u8) -> bool {
+        space::owner(address.addr()).is_some_and(|owner| ptr::eq(owner, self.control))
+    }
+
+    /// The heap's size. This takes no lock.
+    pub fn stats(&self) -> HeapStats {
+        HeapStats {
+            used: self.control.used() as u64,
+            mapped: self.control.mapped.load(Relaxed) as u64,
+            huge_pages: self.control.huge_pages.load(Relaxed),
+        }
+    }
+
+    /// Whether an allocation has gone to the inner allocator because the heap could not grow.
+    pub fn spilled(&self) -> bool {
+        self.control.spilled.load(Relaxed)
+    }
+
+    /// Write-protects the heap and returns at once with a view of it as it is now.
+    ///
+    /// No thread should be inside the heap during this call. Afterwards all may go on, but a
+    /// system call that writes to the heap can fail with `EFAULT` until the capture has been read.
+    pub fn capture(&self) -> Result<Capture, CaptureError> {
+        if self.spilled() {
+            return Err(CaptureError::Spilled);
+        }
+        Capture::start(self.control)
+    }
+}
+
+impl Drop for Heap {
+    fn drop(&mut self) {
+        self.control.close();
+    }
+}
+
+impl fmt::Debug for Heap {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Heap")
+            .field("address", &self.control.header())
+            .field("stats", &self.stats())
+            .finish()
+    }
+}
+
+/// A heap's mappings, full of zeros, waiting for the pieces of a capture.
+pub struct Restore {
+    control: &'static Control,
+    shape: Shape,
+}
+
+impl Restore {
+    fn vacant(shape: Shape) -> Self {
+        let _outside = outside();
+        Self {
+            control: Control::vacant(),
+            shape,
+        }
+    }
+
+    /// Maps the regions of `shape`. Fails with [`io::ErrorKind::AddrInUse`] if any is taken, and
+    /// with [`io::ErrorKind::InvalidInput`] if no heap has such a shape.
+    pub fn new(shape: &Shape) -> io::Result<Self> {
+        if shape.regions.is_empty() {
+            return Err(io::ErrorKind::InvalidInput.into());
+        }
+        let restore = Self::vacant(shape.clone());
+        for &region in &shape.regions {
+            lock(&restore.control.mappings)
+                .space
+                .open_at(restore.control, region)?;
+        }
+        Ok(restore)
+    }
+
+    /// Puts a piece back. Pages of zeros may be left out.
+    ///
+    /// # Panics
+    ///
+    /// If the piece is outside the shape.
+    ///
+    /// # Safety
+    ///
+    /// No other thread may be writing the same addresses.
+    pub unsafe fn write(&self, Piece { address, bytes }: Piece<'_>) {
+        let inside = self
+            .shape
+            .regions
+            .iter()
+            .any(|region| region.covers(address, bytes.len()));
+        assert!(inside, "the piece at {address:#x} is outside the heap");
+        // SAFETY: the range is mapped and nothing refers to it yet.
+        unsafe { ptr::copy_nonoverlapping(bytes.as_ptr(), address as *mut u8, bytes.len()) };
+    }
+
+    /// Opens the heap, with every block that was live at the capture still live.
+    ///
+    /// # Safety
+    ///
+    /// It must hold all pieces of one capture that had this shape, made by this executable.
+    pub unsafe fn finish(self) -> Heap {
+        let mut this = ManuallyDrop::new(self);
+        let shape = std::mem::take(&mut this.shape);
+        // SAFETY: a capture holds a consistent header, and the count that goes with it.
+        unsafe { this.control.open(shape.used as usize) };
+        Heap {
+            control: this.control,
+        }
+    }
+}
+
+impl Drop for Restore {
+    fn drop(&mut self) {
+        // SAFETY: the heap was never opened, so it has no blocks.
+        unsafe { self.control.recycle() };
+    }
+}
+
+impl fmt::Debug for Restore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Restore")
+            .field("shape", &self.shape)
+            .finish()
+    }
+}
