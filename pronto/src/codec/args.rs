@@ -1,0 +1,171 @@
+//! The arguments of one call: consecutive values in one buffer, at most [`MAX_ENTRY`] bytes.
+//!
+//! [`MAX_ENTRY`]: super::MAX_ENTRY
+
+use std::any::type_name;
+
+use serde::{Deserialize, Serialize};
+
+use super::census::Census;
+use super::encode::encode;
+use super::reader::{Findings, Reader};
+use super::sink::{Output, Sink};
+use super::wire::Head;
+use super::{Droppable, Error, ErrorKind, Result, digest, stack};
+
+/// How deep serde may recurse over a buffered value on the caller's own stack.
+const CALLER_ROOM: usize = 16;
+
+/// Appends the arguments of a call to a buffer.
+#[derive(Debug)]
+pub struct ArgsWriter<'a> {
+    buffer: &'a mut Vec<u8>,
+    start: usize,
+}
+
+impl<'a> ArgsWriter<'a> {
+    /// Starts at the end of `buffer`. What it already holds does not count towards the size limit.
+    #[inline]
+    pub fn new(buffer: &'a mut Vec<u8>) -> Self {
+        let start = buffer.len();
+        Self { buffer, start }
+    }
+
+    /// Appends one argument. On an error the buffer holds what it held before.
+    #[inline]
+    pub fn push<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
+        let before = self.buffer.len();
+        let result = encode(value, Output::entry(self.buffer, self.start)).map(drop);
+        result.inspect_err(|_| self.buffer.truncate(before))
+    }
+}
+
+/// Decodes the arguments of a call, which may borrow from the bytes.
+#[derive(Debug)]
+pub struct ArgsReader<'de> {
+    rest: &'de [u8],
+    droppable: &'de [Droppable],
+}
+
+impl<'de> ArgsReader<'de> {
+    /// Starts at the first argument in `bytes`.
+    #[inline]
+    pub fn new(bytes: &'de [u8]) -> Self {
+        Self {
+            rest: bytes,
+            droppable: &[],
+        }
+    }
+
+    /// Lets the listed fields be lost.
+    #[inline]
+    #[must_use]
+    pub fn allowing(self, droppable: &'de [Droppable]) -> Self {
+        Self { droppable, ..self }
+    }
+
+    /// Decodes the next argument. `Serialize` serves to find data that `T` discarded unseen.
+    #[inline]
+    pub fn take<T: Deserialize<'de> + Serialize>(&mut self) -> Result<T> {
+        let start = self.rest;
+        let (value, findings) = self.decode()?;
+        if findings.hid_keys {
+            check_kept(
+                &start[..start.len() - self.rest.len()],
+                &value,
+                self.droppable,
+            )?;
+        }
+        Ok(value)
+    }
+
+    /// Decodes the next argument, which was written from `original`, and refuses it if it changed.
+    #[inline]
+    pub fn take_like<T, O>(&mut self, original: &O) -> Result<T>
+    where
+        T: Deserialize<'de> + Serialize,
+        O: Serialize + ?Sized,
+    {
+        let (value, findings) = self.decode()?;
+        if findings.lossy {
+            check_same(&value, original)?;
+        }
+        Ok(value)
+    }
+
+    /// Checks that no argument is left.
+    #[inline]
+    pub fn finish(self) -> Result<()> {
+        if self.rest.is_empty() {
+            return Ok(());
+        }
+        let count = split_args(self.rest)?.len();
+        Err(Error::would_drop(format_args!(
+            "{count} more stored argument(s)"
+        )))
+    }
+
+    #[inline]
+    fn decode<T: Deserialize<'de>>(&mut self) -> Result<(T, Findings)> {
+        let mut reader = Reader::new(self.rest, self.droppable, CALLER_ROOM);
+        let value = T::deserialize(&mut reader);
+        if reader.findings.out_of_room {
+            return self.decode_deep();
+        }
+        let value = value?;
+        self.rest = reader.source;
+        Ok((value, reader.findings))
+    }
+
+    #[cold]
+    fn decode_deep<T: Deserialize<'de>>(&mut self) -> Result<(T, Findings)> {
+        stack::with_room(self.rest.len() as u64, |room| {
+            let mut reader = Reader::new(self.rest, self.droppable, room);
+            let value = T::deserialize(&mut reader)?;
+            self.rest = reader.source;
+            Ok((value, reader.findings))
+        })
+    }
+}
+
+#[cold]
+fn check_same<T: Serialize, O: Serialize + ?Sized>(decoded: &T, original: &O) -> Result<()> {
+    if digest(decoded)? == digest(original)? {
+        return Ok(());
+    }
+    let message = format_args!(
+        "this `{}` would be read back as a different value; look for untagged variants that \
+         overlap, or an omitted field whose default differs",
+        type_name::<T>()
+    );
+    Err(Error::new(ErrorKind::Inexact, message))
+}
+
+#[cold]
+fn check_kept<T: Serialize>(stored: &[u8], decoded: &T, droppable: &[Droppable]) -> Result<()> {
+    let mut again = Vec::with_capacity(stored.len());
+    if ArgsWriter::new(&mut again).push(decoded).is_ok() && again == stored {
+        return Ok(());
+    }
+    let mut census = Census::new(stored.len() as u64, droppable);
+    let mut reader = Reader::new(stored, &[], 0);
+    while !reader.source.is_empty() {
+        match reader.outlined_head()? {
+            Head::Blob(kind, len) => census.count_blob(kind, &reader.blob(kind, len, true)?, true),
+            head => census.head(head),
+        }
+    }
+    census.check(decoded)
+}
+
+/// Splits encoded arguments into the bytes of each, without knowing their types.
+pub fn split_args(bytes: &[u8]) -> Result<Vec<&[u8]>> {
+    let mut reader = Reader::new(bytes, &[], 0);
+    let mut args = Vec::new();
+    while !reader.source.is_empty() {
+        let start = reader.source;
+        reader.skip()?;
+        args.push(&start[..start.len() - reader.source.len()]);
+    }
+    Ok(args)
+}
