@@ -21,6 +21,8 @@ mod sink;
 mod source;
 mod stack;
 mod state;
+#[cfg(test)]
+mod tests;
 mod wire;
 
 pub use args::{ArgsReader, ArgsWriter, split_args};
