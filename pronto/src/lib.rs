@@ -13,3 +13,5 @@ pub mod parity;
 pub mod state;
 
 pub mod storage;
+
+pub use pronto_alloc::Allocator;

@@ -1,0 +1,66 @@
+//! Why an image was not written or not used.
+
+use std::io;
+use std::path::{Path, PathBuf};
+
+use pronto_alloc::CaptureError;
+
+use super::Malformed;
+
+/// Why an image was not written or not used. None of these means that data was lost.
+#[derive(Debug, thiserror::Error)]
+#[non_exhaustive]
+pub enum Error {
+    /// This target or program has no heaps.
+    #[error("images need x86-64 Linux, and pronto::Allocator as the global allocator")]
+    Unsupported,
+    /// A file of the image is not there.
+    #[error("the image file {} is missing", .0.display())]
+    Missing(PathBuf),
+    /// Another executable wrote the image.
+    #[error("the image was written by another build of the program")]
+    OtherBuild,
+    /// Something is mapped where the image belongs.
+    #[error("the image's address is taken in this process")]
+    AddressTaken,
+    /// The heap could not be mapped.
+    #[error("there is no room in memory for the image: {0}")]
+    NoMemory(io::Error),
+    /// A file is not what was written.
+    #[error("the image file {} is damaged: {why}", path.display())]
+    Damaged {
+        /// The file.
+        path: PathBuf,
+        /// What is wrong with it.
+        why: Malformed,
+    },
+    /// A process left its marker and never took it back.
+    #[error("a process died while it was loading this image")]
+    DiedLoading,
+    /// The state that should be saved is not in the heap.
+    #[error("the state is outside its heap")]
+    RootOutside,
+    /// The heap could not be captured.
+    #[error(transparent)]
+    Capture(#[from] CaptureError),
+    /// The disk refused.
+    #[error("cannot use {} for an image: {cause}", path.display())]
+    Io {
+        /// The file or folder.
+        path: PathBuf,
+        /// The disk's answer.
+        cause: io::Error,
+    },
+}
+
+impl Error {
+    pub(super) fn io(path: &Path) -> impl Fn(io::Error) -> Self {
+        |cause| match cause.kind() {
+            io::ErrorKind::NotFound => Self::Missing(path.to_owned()),
+            _ => Self::Io {
+                path: path.to_owned(),
+                cause,
+            },
+        }
+    }
+}
