@@ -4,6 +4,7 @@
 //! answers questions about the type; `walk` visits a value, entering only the parts that the graph
 //! says can matter. Shapes are built at run time because recursive types would make constants cyclic.
 
+mod arguments;
 mod foreign;
 mod impls;
 mod root;
@@ -11,10 +12,11 @@ mod shape;
 mod survey;
 mod walk;
 
+pub use arguments::{Decoder, Lend, Undecodable, unknown_method};
 pub use foreign::Foreign;
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
-pub use survey::{Identity, identity, unfit, version};
+pub use survey::{Identity, droppable, identity, unfit, version};
 pub use walk::{Inspector, Restorer, mend, reset_skipped, stray_pointer, variant_tally};
 
 /// A type that can be part of an object's state.

@@ -4,6 +4,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Persistent;
+use crate::codec::{self, ArgsReader};
 
 /// One operation, as the log knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,6 +30,9 @@ pub trait Root: Persistent + Serialize + DeserializeOwned + Send + Sync {
 
     /// The operation to run after an unclean stop.
     const ON_RESTART: Option<u16>;
+
+    /// Runs a logged call. All arguments are decoded first, so an error means that nothing changed.
+    fn replay(&mut self, method: u16, args: ArgsReader<'_>) -> Result<(), codec::Error>;
 }
 
 /// Receives the step from an older version of a root type to the next.

@@ -10,6 +10,7 @@ use std::fmt::{self, Display};
 use std::marker::PhantomData;
 
 use super::Persistent;
+use crate::codec::Droppable;
 
 /// What a walk over a value is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -64,7 +65,7 @@ pub(super) struct Description {
     /// What the type holds that rules out images.
     pub unfit: Option<String>,
     /// Stored fields that may be discarded, by their serde names.
-    pub dropped: Vec<Field>,
+    pub dropped: Vec<Droppable>,
 }
 
 impl Description {
@@ -167,9 +168,9 @@ impl<T: ?Sized> Shape<T> {
         self
     }
 
-    /// Allows the stored field `name` of the struct or variant `owner` to be discarded.
-    pub fn dropped_field(mut self, owner: &'static str, name: &'static str) -> Self {
-        self.description.dropped.push(Field { owner, name });
+    /// Allows the stored `field` of the struct or variant `owner` to be discarded.
+    pub fn dropped_field(mut self, owner: &'static str, field: &'static str) -> Self {
+        self.description.dropped.push(Droppable { owner, field });
         self
     }
 

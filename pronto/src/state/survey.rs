@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Persistent;
 use super::shape::{Description, Field, Job, Part};
+use crate::codec::Droppable;
 
 /// What a store records about an object's type.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -103,6 +104,12 @@ pub fn unfit<T: Persistent>() -> Option<String> {
         let what = node.description.unfit?;
         Some(format!("{} holds {what}", place(node.field)))
     })
+}
+
+/// The stored fields that types inside `T` allow to be discarded.
+pub fn droppable<T: Persistent>() -> Vec<Droppable> {
+    let nodes = reachable::<T>().into_iter();
+    nodes.flat_map(|node| node.description.dropped).collect()
 }
 
 /// Names a place in the state, for a message.

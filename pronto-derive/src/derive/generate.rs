@@ -1,0 +1,233 @@
+//! Writes `impl Persistent` for a derived type.
+//!
+//! The shape it builds is a promise that the runtime's unsafe code relies on. It holds because every
+//! field is a part that `restore` visits, a foreign field that turns images off, or a skipped field
+//! that `restore` overwrites, and because the patterns name every field with its exact type.
+
+use proc_macro2::{Ident, TokenStream};
+use quote::{ToTokens, quote, quote_spanned};
+use syn::ext::IdentExt;
+use syn::spanned::Spanned;
+use syn::{GenericParam, Generics, Member, WherePredicate, parse_quote};
+
+use super::{Field, Maker, Reset, Role, State, Variant};
+use crate::syntax::{local, mentions_parameter, parameters_in, pronto_path};
+
+pub(super) fn implementation(state: &State) -> TokenStream {
+    let pronto = pronto_path();
+    let private = quote!(#pronto::__private);
+    let ident = &state.input.ident;
+    let generics = bounded_generics(state, &private);
+    let (impl_generics, type_generics, where_clause) = generics.split_for_impl();
+    let (name, version) = (&state.stored_name, state.version);
+    let arguments = generics.params.iter().map(|param| argument(state, param));
+    let parts = state
+        .variants
+        .iter()
+        .map(|variant| variant_shape(state, variant));
+    let (inspector, restorer, upgrader) =
+        (local("inspector"), local("restorer"), local("upgrader"));
+    let inspect = match_self(state, |number, variant| {
+        inspect(state, number, variant, &inspector)
+    });
+    let restore = match_self(state, |_, variant| restore(state, variant, &restorer));
+    let upgrade = state.from.iter().map(|old| {
+        let step = quote_spanned!(old.span()=> step::<#old, Self>(::core::convert::From::from));
+        quote! {
+            fn upgrade<__U: #private::Upgrader>(#upgrader: &mut __U) {
+                #upgrader.#step;
+            }
+        }
+    });
+    quote! {
+        #[automatically_derived]
+        #[allow(deprecated)]
+        impl #impl_generics #private::Persistent for #ident #type_generics #where_clause {
+            fn shape() -> #private::Shape<Self> {
+                unsafe { #private::Shape::new(#name) }.version(#version) #(#arguments)* #(#parts)*
+            }
+
+            fn inspect(&self, #inspector: &mut #private::Inspector<'_>) {
+                #inspect
+            }
+
+            fn restore(&mut self, #restorer: &#private::Restorer) {
+                #restore
+            }
+
+            #(#upgrade)*
+        }
+    }
+}
+
+impl State<'_> {
+    fn fields(&self) -> impl Iterator<Item = &Field<'_>> {
+        self.variants.iter().flat_map(|variant| &variant.fields)
+    }
+
+    /// The parameters and associated types that must be `Persistent`.
+    fn stored_parameters(&self) -> impl Iterator<Item = &syn::TypePath> {
+        let parts = self
+            .fields()
+            .filter(|field| matches!(field.role, Role::Part));
+        parts.flat_map(|field| parameters_in(field.ty, &self.input.generics))
+    }
+
+    /// How messages name the struct or variant.
+    fn owner(&self, variant: &Variant) -> String {
+        let ident = self.input.ident.unraw();
+        match variant.ident {
+            Some(variant) => format!("{ident}::{}", variant.unraw()),
+            None => ident.to_string(),
+        }
+    }
+}
+
+impl Field<'_> {
+    fn name(&self) -> String {
+        match &self.member {
+            Member::Named(ident) => ident.unraw().to_string(),
+            Member::Unnamed(index) => index.index.to_string(),
+        }
+    }
+
+    fn binding(&self) -> Ident {
+        local(&format!("field_{}", self.name()))
+    }
+}
+
+impl ToTokens for Maker {
+    fn to_tokens(&self, tokens: &mut TokenStream) {
+        tokens.extend(match self {
+            Self::DefaultTrait => quote!(::core::default::Default::default()),
+            Self::Function(path) => quote!(#path()),
+        });
+    }
+}
+
+fn bounded_generics(state: &State, private: &TokenStream) -> Generics {
+    let original = &state.input.generics;
+    let mut bounds: Vec<WherePredicate> = state.bounds.clone();
+    bounds.extend(
+        state
+            .stored_parameters()
+            .map(|ty| parse_quote!(#ty: #private::Persistent)),
+    );
+    for param in original.type_params().map(|param| &param.ident) {
+        bounds.push(parse_quote!(#param: 'static));
+        if state.from.is_some() {
+            // Both versions must be roots, and `Self: Root` here would be circular.
+            bounds.push(parse_quote! {
+                #param: #private::Serialize + #private::DeserializeOwned + ::core::marker::Send + ::core::marker::Sync
+            });
+        }
+    }
+    let needs_own_default =
+        matches!(state.default, Some(Maker::DefaultTrait)) && !original.params.is_empty();
+    for Field { ty, role, .. } in state.fields() {
+        match role {
+            Role::Skipped(Reset::Field(Maker::DefaultTrait))
+                if mentions_parameter(ty, original) =>
+            {
+                bounds.push(parse_quote!(#ty: ::core::default::Default));
+            }
+            Role::Skipped(Reset::Container) if needs_own_default => {
+                bounds.push(parse_quote!(Self: ::core::default::Default));
+            }
+            _ => {}
+        }
+    }
+    let mut generics = original.clone();
+    generics.make_where_clause().predicates.extend(bounds);
+    generics
+}
+
+/// Adds a generic argument to the stored name. One that need not be `Persistent` has no name.
+fn argument(state: &State, param: &GenericParam) -> TokenStream {
+    match param {
+        GenericParam::Type(syn::TypeParam { ident, .. })
+            if state
+                .stored_parameters()
+                .any(|ty| ty.qself.is_none() && ty.path.is_ident(ident)) =>
+        {
+            quote!(.argument::<#ident>())
+        }
+        GenericParam::Const(syn::ConstParam { ident, .. }) => quote!(.literal_argument(#ident)),
+        _ => quote!(.literal_argument("_")),
+    }
+}
+
+fn variant_shape(state: &State, variant: &Variant) -> TokenStream {
+    let owner = state.owner(variant);
+    let fields = variant.fields.iter().map(|field| {
+        let (name, ty) = (field.name(), field.ty);
+        match field.role {
+            Role::Part => quote!(.field::<#ty>(#owner, #name)),
+            Role::Foreign => quote!(.foreign_field(#owner, #name)),
+            Role::Skipped(_) => quote!(.has_skipped_fields()),
+        }
+    });
+    let (serde_name, dropped) = (&variant.serde_name, &variant.dropped);
+    let untagged = variant.untagged.then(|| quote!(.has_untagged_variants()));
+    quote!(#(#fields)* #(.dropped_field(#serde_name, #dropped))* #untagged)
+}
+
+/// A `match self` that binds every field, with one body for each variant.
+fn match_self(state: &State, body: impl Fn(u64, &Variant) -> TokenStream) -> TokenStream {
+    if state.variants.is_empty() {
+        return quote!(match *self {});
+    }
+    let arms = (0..).zip(&state.variants).map(|(number, variant)| {
+        let ident = variant.ident.iter();
+        let members = variant.fields.iter().map(|field| &field.member);
+        let bindings = variant.fields.iter().map(Field::binding);
+        let body = body(number, variant);
+        quote!(Self #(::#ident)* { #(#members: #bindings),* } => { #body })
+    });
+    quote!(match self { #(#arms)* })
+}
+
+fn inspect(state: &State, number: u64, variant: &Variant, inspector: &Ident) -> TokenStream {
+    let owner = state.owner(variant);
+    let mut body = TokenStream::new();
+    if variant.untagged {
+        let name = &state.stored_name;
+        body.extend(quote!(#inspector.untagged(#name, #number);));
+    }
+    for field in variant
+        .fields
+        .iter()
+        .filter(|field| matches!(field.role, Role::Part))
+    {
+        let (name, binding, ty) = (field.name(), field.binding(), field.ty);
+        body.extend(quote!(#inspector.field::<#ty>(#owner, #name, #binding);));
+    }
+    body
+}
+
+fn restore(state: &State, variant: &Variant, restorer: &Ident) -> TokenStream {
+    let defaults = local("defaults");
+    let mut body = TokenStream::new();
+    if variant
+        .fields
+        .iter()
+        .any(|field| matches!(field.role, Role::Skipped(Reset::Container)))
+    {
+        let maker = &state.default;
+        body.extend(quote!(let #defaults: Self = #maker;));
+    }
+    for field in &variant.fields {
+        let (binding, member, ty) = (field.binding(), &field.member, field.ty);
+        let fresh = match &field.role {
+            Role::Part => {
+                body.extend(quote!(#restorer.visit::<#ty>(#binding);));
+                continue;
+            }
+            Role::Foreign => continue,
+            Role::Skipped(Reset::Field(maker)) => quote!(#maker),
+            Role::Skipped(Reset::Container) => quote!(#defaults.#member),
+        };
+        body.extend(quote!(#restorer.reset::<#ty>(#binding, #fresh);));
+    }
+    body
+}

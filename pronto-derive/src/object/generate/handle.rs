@@ -1,0 +1,205 @@
+//! The handle: a generic wrapper, its alias, and the forwarded methods.
+//!
+//! The macro cannot see the state's visibility. A public struct that names a private type in a trait
+//! impl is an error, while a public alias of a generic struct is not.
+
+use proc_macro2::TokenStream;
+use quote::{quote, quote_spanned};
+use syn::{GenericParam, Lifetime, WherePredicate, parse_quote};
+
+use super::{Generator, blame, number};
+use crate::object::types::with_lifetime;
+use crate::object::{Operation, Param, Signature};
+use crate::syntax::{identifiers, last_segment, local, mentions_parameter};
+
+impl Generator<'_> {
+    pub(super) fn handle_type(&self) -> TokenStream {
+        let private = &self.private;
+        let (state, alias, wrapper) =
+            (&self.object.state, &self.object.alias, &self.object.wrapper);
+        let name = last_segment(state)
+            .map(|segment| segment.ident.to_string())
+            .unwrap_or_default();
+        let alias_doc = format!("A handle to a persistent `{name}`. Its clones share one object.");
+        let wrapper_doc = format!("The struct behind [`{alias}`], which is the name to use.");
+        let label = alias.to_string();
+        let params = self.alias_params();
+        quote! {
+            #[doc = #alias_doc]
+            #[allow(dead_code, deprecated, private_interfaces, unreachable_pub)]
+            pub type #alias<#(#params),*> = #wrapper<#state>;
+
+            #[doc = #wrapper_doc]
+            #[allow(dead_code, unreachable_pub)]
+            pub struct #wrapper<T>(#private::Object<T>);
+
+            #[automatically_derived]
+            impl<T> ::core::clone::Clone for #wrapper<T> where #private::Object<T>: ::core::clone::Clone {
+                fn clone(&self) -> Self {
+                    Self(::core::clone::Clone::clone(&self.0))
+                }
+            }
+
+            #[automatically_derived]
+            impl<T> ::core::fmt::Debug for #wrapper<T> where #private::Object<T>: ::core::fmt::Debug {
+                fn fmt(&self, __formatter: &mut ::core::fmt::Formatter<'_>) -> ::core::fmt::Result {
+                    __formatter.debug_tuple(#label).field(&self.0).finish()
+                }
+            }
+
+            #[automatically_derived]
+            impl<T: #private::Root> #private::Wrapper for #wrapper<T> {
+                type State = T;
+
+                fn wrap(__object: #private::Object<T>) -> Self {
+                    Self(__object)
+                }
+
+                fn object(&self) -> &#private::Object<T> {
+                    &self.0
+                }
+            }
+        }
+    }
+
+    /// The impl's parameters without bounds, in the order in which the state's type has them.
+    fn alias_params(&self) -> Vec<TokenStream> {
+        let order = identifiers(last_segment(&self.object.state).map(|segment| &segment.arguments));
+        let place = |ident| order.iter().position(|used| used == ident);
+        let params = self
+            .object
+            .generics
+            .params
+            .iter()
+            .filter_map(|param| match param {
+                GenericParam::Type(syn::TypeParam { ident, .. }) => {
+                    Some((place(ident), quote!(#ident)))
+                }
+                GenericParam::Const(syn::ConstParam { ident, ty, .. }) => {
+                    Some((place(ident), quote!(const #ident: #ty)))
+                }
+                GenericParam::Lifetime(_) => None,
+            });
+        let mut params: Vec<_> = params.collect();
+        params.sort_by_key(|(place, _)| *place);
+        params.into_iter().map(|(_, param)| param).collect()
+    }
+
+    pub(super) fn handle_methods(&self) -> TokenStream {
+        let (state, wrapper) = (&self.object.state, &self.object.wrapper);
+        let (impl_generics, _, where_clause) = self.generics.split_for_impl();
+        let operations = self.object.operations.iter().enumerate();
+        let operations = operations.map(|(position, operation)| {
+            let body = self.operation_body(position, operation);
+            self.forward(
+                &operation.signature,
+                self.operation_bounds(operation),
+                &body,
+            )
+        });
+        let reads = self.object.reads.iter();
+        let reads = reads.map(|read| self.forward(read, Vec::new(), &self.read_body(read)));
+        quote! {
+            impl #impl_generics #wrapper<#state> #where_clause {
+                #(#operations)*
+                #(#reads)*
+            }
+        }
+    }
+
+    fn forward(
+        &self,
+        signature: &Signature,
+        bounds: Vec<WherePredicate>,
+        body: &TokenStream,
+    ) -> TokenStream {
+        let Signature {
+            attrs,
+            cfgs,
+            visibility,
+            ident,
+            params,
+            output,
+            ..
+        } = signature;
+        let mut generics = signature.generics.clone();
+        generics.make_where_clause().predicates.extend(bounds);
+        let (pronto, where_clause) = (&self.pronto, &generics.where_clause);
+        let params = params.iter().map(|Param { ident, ty }| quote!(#ident: #ty));
+        quote! {
+            #(#cfgs)*
+            #(#attrs)*
+            // The user's own method is where missing docs are reported.
+            #[allow(missing_docs)]
+            #[inline]
+            #visibility fn #ident #generics(&self, #(#params),*) -> #pronto::Result<#output> #where_clause {
+                #body
+            }
+        }
+    }
+
+    fn read_body(&self, read: &Signature) -> TokenStream {
+        let (ty, ident, state) = (&self.object.state, &read.ident, local("state"));
+        let generics = read.generics.params.iter().filter_map(|param| match param {
+            GenericParam::Type(param) => Some(&param.ident),
+            GenericParam::Const(param) => Some(&param.ident),
+            GenericParam::Lifetime(_) => None,
+        });
+        let arguments = read.params.iter().map(|param| &param.ident);
+        quote!(self.0.query(move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*)))
+    }
+
+    /// Bounds that the caller must meet. With `for<..>`, one that is false is no error until then.
+    fn operation_bounds(&self, operation: &Operation) -> Vec<WherePredicate> {
+        let (private, output) = (&self.private, &operation.signature.output);
+        let any: Lifetime = parse_quote!('__any);
+        let mut bounds = Vec::new();
+        if operation.tentative || mentions_parameter(output, &self.object.generics) {
+            bounds.push(parse_quote!(for<#any> #output: ::core::clone::Clone));
+        }
+        for (param, passing) in operation.signature.params.iter().zip(&operation.passing) {
+            if self.is_deferred(operation, &param.ty) {
+                let given = with_lifetime(&param.ty, &any);
+                let decoded = with_lifetime(&passing.decoded(private), &any);
+                bounds.push(parse_quote!(for<#any> #given: #private::Serialize));
+                bounds.push(parse_quote!(for<#any> #decoded: #private::Deserialize<#any> + #private::Serialize));
+            }
+        }
+        bounds
+    }
+
+    fn operation_body(&self, position: usize, operation: &Operation) -> TokenStream {
+        let Signature { params, output, .. } = &operation.signature;
+        let (pronto, number) = (&self.pronto, number(position));
+        let [writer, reader, state, result] = ["writer", "reader", "state", "result"].map(local);
+        let encode = params.iter().map(|Param { ident, ty }| {
+            let ty = with_lifetime(ty, &parse_quote!('_));
+            quote!(#writer.push::<#ty>(&#ident)?;)
+        });
+        let run = self.decode_and_call(
+            operation,
+            &quote!(#state),
+            |Param { ident, ty }, decoded| {
+                let ty = with_lifetime(ty, &parse_quote!('_));
+                quote!(#reader.take_like::<#decoded, #ty>(&#ident))
+            },
+        );
+        let call = match operation.concurrent {
+            true => quote_spanned!(blame(output)=> call_shared::<#output>),
+            false => quote_spanned!(blame(output)=> call::<#output>),
+        };
+        let arguments = params.iter().map(|param| &param.ident);
+        quote! {
+            let #result = self.0.#call(
+                #number,
+                |#writer| { #(#encode)* ::core::result::Result::Ok(()) },
+                |#state, mut #reader| { #run ::core::result::Result::Ok(#result) },
+            );
+            // Dropping a value that is too deep to encode would overflow the stack.
+            if let ::core::result::Result::Err(#pronto::Error::TooDeep { .. }) = &#result {
+                ::core::mem::forget((#(#arguments,)*));
+            }
+            #result
+        }
+    }
+}

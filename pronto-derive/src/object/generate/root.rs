@@ -1,0 +1,90 @@
+//! `impl Root`: the table of operations and the replay dispatcher.
+
+use proc_macro2::TokenStream;
+use quote::quote;
+use syn::ext::IdentExt;
+
+use super::{Generator, Operation, number};
+use crate::syntax::local;
+
+impl Generator<'_> {
+    pub(super) fn root(&self) -> TokenStream {
+        let (private, state) = (&self.private, &self.object.state);
+        let (impl_generics, _, where_clause) = self.generics.split_for_impl();
+        let (method, reader, handler) = (local("method"), local("reader"), local("handler"));
+        let operations = || self.object.operations.iter().enumerate();
+        let table = operations().map(|(_, operation)| self.table_row(operation));
+        let handlers = operations().filter(|(_, operation)| operation.on_restart.is_some());
+        let handlers = handlers.map(|(position, operation)| {
+            let (cfgs, number) = (&operation.signature.cfgs, number(position));
+            quote!(#(#cfgs)* let #handler = ::core::option::Option::Some(#number);)
+        });
+        let arms = operations().map(|(position, operation)| {
+            let (cfgs, number, replay) = (
+                &operation.signature.cfgs,
+                number(position),
+                self.replay(operation),
+            );
+            quote!(#(#cfgs)* _ if #method == #number => { #replay ::core::result::Result::Ok(()) })
+        });
+        quote! {
+            #[automatically_derived]
+            impl #impl_generics #private::Root for #state #where_clause {
+                const METHODS: &'static [#private::Method] = &[#(#table),*];
+
+                const ON_RESTART: ::core::option::Option<::core::primitive::u16> = {
+                    let #handler = ::core::option::Option::<::core::primitive::u16>::None;
+                    #(#handlers)*
+                    #handler
+                };
+
+                fn replay(
+                    &mut self,
+                    #method: ::core::primitive::u16,
+                    mut #reader: #private::codec::ArgsReader<'_>,
+                ) -> ::core::result::Result<(), #private::codec::Error> {
+                    use #private::Undecodable as _;
+                    match () {
+                        #(#arms)*
+                        _ => ::core::result::Result::Err(#private::unknown_method(#method)),
+                    }
+                }
+            }
+        }
+    }
+
+    fn table_row(&self, operation: &Operation) -> TokenStream {
+        let Operation {
+            signature,
+            logged_name,
+            fingerprint,
+            concurrent,
+            ..
+        } = operation;
+        let (private, cfgs) = (&self.private, &signature.cfgs);
+        let params = signature
+            .params
+            .iter()
+            .map(|param| param.ident.unraw().to_string());
+        quote! {
+            #(#cfgs)*
+            #private::Method {
+                name: #logged_name,
+                fingerprint: #fingerprint,
+                params: &[#(#params),*],
+                concurrent: #concurrent,
+            }
+        }
+    }
+
+    fn replay(&self, operation: &Operation) -> TokenStream {
+        let (private, reader) = (&self.private, local("reader"));
+        self.decode_and_call(operation, &quote!(self), |param, decoded| {
+            if self.is_deferred(operation, &param.ty) {
+                quote!(#private::Decoder::<#decoded>::NEW.take(&mut #reader))
+            } else {
+                quote!(#reader.take::<#decoded>())
+            }
+        })
+    }
+}
