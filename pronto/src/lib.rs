@@ -2,6 +2,9 @@
 
 #![deny(unsafe_code)]
 
+// Generated code names this crate from outside.
+extern crate self as pronto;
+
 pub mod codec;
 
 pub mod image;
@@ -15,3 +18,15 @@ pub mod state;
 pub mod storage;
 
 pub use pronto_alloc::Allocator;
+pub use pronto_derive::{Persistent, persistent};
+pub use state::{Foreign, Persistent};
+
+/// What the macros' output refers to. Not part of the API.
+#[doc(hidden)]
+pub mod __private {
+    pub use serde::de::DeserializeOwned;
+    pub use serde::{Deserialize, Serialize};
+
+    pub use crate::codec;
+    pub use crate::state::*;
+}
