@@ -5,6 +5,10 @@
 
 mod memory;
 mod os;
+#[cfg(any(test, feature = "simulator"))]
+pub mod sim;
+#[cfg(test)]
+mod tests;
 mod tree;
 
 pub use memory::MemoryDisk;
@@ -61,6 +65,7 @@ pub trait Disk: Debug + Send + Sync + 'static {
     /// Removes a file, or a folder with all it holds.
     fn remove(&self, path: &Path) -> io::Result<()>;
     /// Makes the creations, renames and removals in a folder durable.
+    #[track_caller]
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     /// Locks a folder, or fails with [`io::ErrorKind::WouldBlock`] if it is locked.
     fn lock(&self, dir: &Path) -> io::Result<FolderLock>;
@@ -80,6 +85,7 @@ pub trait File: Send + Sync {
     fn allocate(&self, size: u64) -> io::Result<()>;
     /// Makes the bytes and the length durable. After a failure, what was unsynced may read back
     /// and yet never reach the disk, unless it is written again.
+    #[track_caller]
     fn sync(&self) -> io::Result<()>;
     /// Maps the first `size` bytes, which must be allocated. The mapping holds no descriptor.
     fn map(&self, size: usize, pace: Pace) -> io::Result<Box<dyn Mapping>>;
@@ -96,6 +102,7 @@ pub trait Mapping: Send {
     fn mark(&mut self, offset: usize, word: u64);
     /// Completes this thread's streamed writes. On persistent memory, makes all of this thread's
     /// writes and marks durable.
+    #[track_caller]
     fn fence(&mut self);
     /// Whether the file is on persistent memory, where [`Mapping::fence`] stands in for a sync.
     fn is_persistent(&self) -> bool;
@@ -107,7 +114,9 @@ pub trait Mapping: Send {
 pub trait Pager: Send + Sync {
     /// Makes `range` writable without a fault, changing no byte. Only a hint.
     fn prefault(&self, range: Range<usize>);
-    /// Makes `range` durable. It fails as [`File::sync`] does.
+    /// Makes `range` durable. It fails as [`File::sync`] does. Of two syncs of one file that
+    /// overlap in time, only one may hear of a failure, so callers take turns.
+    #[track_caller]
     fn sync(&self, range: Range<usize>) -> io::Result<()>;
 }
 

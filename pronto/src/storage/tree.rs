@@ -14,7 +14,9 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct FolderId(u64);
 
-const ROOT: FolderId = FolderId(0);
+impl FolderId {
+    pub(super) const ROOT: Self = Self(0);
+}
 
 /// What a name stands for.
 #[derive(Clone, Debug, PartialEq)]
@@ -151,13 +153,16 @@ impl<F: Clone> Tree<F> {
     }
 
     fn descend(&self, names: &[OsString]) -> io::Result<FolderId> {
-        names.iter().cloned().try_fold(ROOT, |folder, name| {
-            match self.names.get(&Place { folder, name }) {
-                Some(Node::Folder(child)) => Ok(*child),
-                Some(Node::File(_)) => Err(errno(libc::ENOTDIR)),
-                None => Err(errno(libc::ENOENT)),
-            }
-        })
+        names
+            .iter()
+            .cloned()
+            .try_fold(FolderId::ROOT, |folder, name| {
+                match self.names.get(&Place { folder, name }) {
+                    Some(Node::Folder(child)) => Ok(*child),
+                    Some(Node::File(_)) => Err(errno(libc::ENOTDIR)),
+                    None => Err(errno(libc::ENOENT)),
+                }
+            })
     }
 }
 

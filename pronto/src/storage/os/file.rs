@@ -2,20 +2,27 @@
 
 use super::{mapping::OsMapping, platform, retry};
 use crate::storage::{File, Mapping, Pace, check_mappable};
-use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::{fs, io};
 
 pub(super) struct OsFile(pub(super) fs::File);
 
 impl OsFile {
-    /// Claims space the slow way, for file systems that cannot reserve it.
-    pub(super) fn write_zeros(&self, range: Range<u64>) -> io::Result<()> {
+    /// Claims space the slow way, for file systems that cannot reserve it: writes zeros past the
+    /// end, and again wherever the file reads as zeros and so may have a hole.
+    fn write_zeros(&self, size: u64) -> io::Result<()> {
         const CHUNK: usize = 64 << 10;
-        let zeros = vec![0; CHUNK];
-        for offset in range.clone().step_by(CHUNK) {
-            let len = (range.end - offset).min(CHUNK as u64) as usize;
-            self.write_at(&zeros[..len], offset)?;
+        const SECTOR: usize = 512;
+        let (zeros, mut old) = (vec![0; CHUNK], vec![0; CHUNK]);
+        for offset in (0..size).step_by(CHUNK) {
+            let len = (size - offset).min(CHUNK as u64) as usize;
+            let read = self.read_at(&mut old[..len], offset)?;
+            for (index, sector) in old[..read].chunks(SECTOR).enumerate() {
+                if sector == &zeros[..sector.len()] {
+                    self.write_at(sector, offset + (index * SECTOR) as u64)?;
+                }
+            }
+            self.write_at(&zeros[read..len], offset + read as u64)?;
         }
         Ok(())
     }
@@ -54,7 +61,7 @@ impl File for OsFile {
         if size == 0 || platform::reserve(&self.0, size)? {
             return Ok(());
         }
-        self.write_zeros(self.size()?..size)
+        self.write_zeros(size)
     }
 
     fn sync(&self) -> io::Result<()> {
@@ -65,5 +72,24 @@ impl File for OsFile {
     fn map(&self, size: usize, pace: Pace) -> io::Result<Box<dyn Mapping>> {
         check_mappable(size, self.size()?)?;
         Ok(Box::new(OsMapping::new(&self.0, size, pace)?))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::MetadataExt;
+
+    #[test]
+    fn writing_zeros_fills_holes_and_keeps_data() {
+        let file = OsFile(tempfile::tempfile().unwrap());
+        file.write_at(b"kept", 100_001).unwrap();
+        file.write_zeros(300_000).unwrap();
+        let mut expected = vec![0; 300_000];
+        expected[100_001..100_005].copy_from_slice(b"kept");
+        let mut found = vec![1; 300_001];
+        let read = file.read_at(&mut found, 0).unwrap();
+        assert!(found[..read] == expected);
+        assert!(file.0.metadata().unwrap().blocks() * 512 >= 300_000);
     }
 }

@@ -93,16 +93,12 @@ unsafe impl Send for OsMapping {}
 impl OsMapping {
     pub(super) fn new(file: &fs::File, size: usize, pace: Pace) -> io::Result<Self> {
         let (pages, stores) = platform::map(file, size, pace)?;
-        Ok(Self::over(pages, stores))
-    }
-
-    pub(super) fn over(pages: platform::Pages, stores: platform::Stores) -> Self {
-        Self {
+        Ok(Self {
             start: pages.region.start,
             size: pages.region.size,
             stores,
             pager: Arc::new(pages),
-        }
+        })
     }
 }
 

@@ -17,6 +17,11 @@ use std::path::Path;
 use std::{fs, io};
 use stores::Medium;
 
+const HUGE_PAGE: usize = 2 << 20;
+
+/// A writer that syncs less than this at a time is better off with small pages.
+const TRICKLE: usize = 256 << 10;
+
 /// Reserves the first `size` bytes, or returns false if the file system cannot.
 pub(super) fn reserve(file: &fs::File, size: u64) -> io::Result<bool> {
     let size = i64::try_from(size).map_err(|_| io::Error::from_raw_os_error(libc::EFBIG))?;
@@ -41,21 +46,44 @@ pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages
             (region, Medium::PersistentCaches)
         }
         Ok(region) => (region, Medium::PersistentMemory),
-        Err(error) if is_unsupported(&error) => {
-            let region = Region::map(file, size, libc::MAP_SHARED)?;
-            if pace == Pace::Synced {
-                // SAFETY: this advice only turns read-ahead off.
-                let _ = unsafe { region.advise(0..size, libc::MADV_RANDOM) };
-            }
-            (region, Medium::PageCache)
-        }
+        Err(error) if is_unsupported(&error) => (map_cached(file, size, pace)?, Medium::PageCache),
         Err(error) => return Err(error),
     };
-    Ok((Pages { region }, Stores::best(medium)))
+    let has_large_folios = medium == Medium::PageCache && pace == Pace::Bulk;
+    Ok((
+        Pages {
+            region,
+            has_large_folios,
+        },
+        Stores::best(medium),
+    ))
+}
+
+/// Maps through the page cache, which is dirtied and written back in folios of up to 2 MB.
+/// Large ones cost far less CPU per byte, and small ones far less I/O per sync.
+fn map_cached(file: &fs::File, size: usize, pace: Pace) -> io::Result<Region> {
+    let region = Region::map(file, size, libc::MAP_SHARED)?;
+    // SAFETY: all this advice only steers caching, so a refusal costs only time.
+    unsafe {
+        let is_sized = match pace {
+            Pace::Synced => {
+                // Reading the file may have left large folios behind. This drops the clean ones.
+                libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED);
+                true
+            }
+            Pace::Bulk => size >= HUGE_PAGE && region.advise(0..size, libc::MADV_HUGEPAGE).is_ok(),
+        };
+        if is_sized {
+            // No read-ahead: a fault brings in one page, small or huge.
+            let _ = region.advise(0..size, libc::MADV_RANDOM);
+        }
+    }
+    Ok(region)
 }
 
 pub(super) struct Pages {
     pub(super) region: Region,
+    has_large_folios: bool,
 }
 
 impl Pager for Pages {
@@ -71,6 +99,15 @@ impl Pager for Pages {
     }
 
     fn sync(&self, range: Range<usize>) -> io::Result<()> {
-        self.region.msync(range)
+        self.region.msync(range.clone())?;
+        if self.has_large_folios && (1..TRICKLE).contains(&range.len()) {
+            // Otherwise each entry of a slow writer would rewrite the whole folio around it.
+            // SAFETY: this advice only ages a page, for which Linux splits the folio that holds it.
+            let _ = unsafe {
+                self.region
+                    .advise(range.end - 1..range.end, libc::MADV_COLD)
+            };
+        }
+        Ok(())
     }
 }
