@@ -67,16 +67,11 @@ impl<'de> ArgsReader<'de> {
     /// Decodes the next argument. `Serialize` serves to find data that `T` discarded unseen.
     #[inline]
     pub fn take<T: Deserialize<'de> + Serialize>(&mut self) -> Result<T> {
-        let start = self.rest;
-        let (value, findings) = self.decode()?;
-        if findings.hid_keys {
-            check_kept(
-                &start[..start.len() - self.rest.len()],
-                &value,
-                self.droppable,
-            )?;
-        }
-        Ok(value)
+        let droppable = self.droppable;
+        self.decode(|value, stored, findings| match findings.hid_keys {
+            true => check_kept(stored, value, droppable),
+            false => Ok(()),
+        })
     }
 
     /// Decodes the next argument, which was written from `original`, and refuses it if it changed.
@@ -86,11 +81,7 @@ impl<'de> ArgsReader<'de> {
         T: Deserialize<'de> + Serialize,
         O: Serialize + ?Sized,
     {
-        let (value, findings) = self.decode()?;
-        if findings.lossy {
-            check_same(&value, original)?;
-        }
-        Ok(value)
+        self.decode(|value, _, _| check_same(value, original))
     }
 
     /// Checks that no argument is left.
@@ -105,25 +96,44 @@ impl<'de> ArgsReader<'de> {
         )))
     }
 
+    /// Decodes the next argument, and runs `check` on it and its bytes if it took a lossy route.
     #[inline]
-    fn decode<T: Deserialize<'de>>(&mut self) -> Result<(T, Findings)> {
+    fn decode<T: Deserialize<'de>>(
+        &mut self,
+        check: impl FnOnce(&T, &[u8], Findings) -> Result<()>,
+    ) -> Result<T> {
         let mut reader = Reader::new(self.rest, self.droppable, CALLER_ROOM);
         let value = T::deserialize(&mut reader);
-        if reader.findings.out_of_room {
-            return self.decode_deep();
+        if reader.findings.lossy {
+            return self.settle(value, &reader, check);
         }
-        let value = value?;
         self.rest = reader.source;
-        Ok((value, reader.findings))
+        value
     }
 
     #[cold]
-    fn decode_deep<T: Deserialize<'de>>(&mut self) -> Result<(T, Findings)> {
-        stack::with_room(self.rest.len() as u64, |room| {
-            let mut reader = Reader::new(self.rest, self.droppable, room);
-            let value = T::deserialize(&mut reader)?;
+    fn settle<T: Deserialize<'de>>(
+        &mut self,
+        value: Result<T>,
+        reader: &Reader<'_, &'de [u8]>,
+        check: impl FnOnce(&T, &[u8], Findings) -> Result<()>,
+    ) -> Result<T> {
+        let (start, droppable) = (self.rest, self.droppable);
+        let accept = |value: T, reader: &Reader<'_, &'de [u8]>| {
             self.rest = reader.source;
-            Ok((value, reader.findings))
+            check(
+                &value,
+                &start[..start.len() - self.rest.len()],
+                reader.findings,
+            )?;
+            Ok(value)
+        };
+        if !reader.findings.out_of_room {
+            return accept(value?, reader);
+        }
+        stack::with_room(start.len() as u64, |room| {
+            let mut reader = Reader::new(start, droppable, room);
+            accept(T::deserialize(&mut reader)?, &reader)
         })
     }
 }
@@ -150,7 +160,7 @@ fn check_kept<T: Serialize>(stored: &[u8], decoded: &T, droppable: &[Droppable])
     let mut census = Census::new(stored.len() as u64, droppable);
     let mut reader = Reader::new(stored, &[], 0);
     while !reader.source.is_empty() {
-        match reader.outlined_head()? {
+        match reader.head()? {
             Head::Blob(kind, len) => census.count_blob(kind, &reader.blob(kind, len, true)?, true),
             head => census.head(head),
         }

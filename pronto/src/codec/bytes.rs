@@ -1,4 +1,5 @@
-//! Recognises byte containers inside generic serde code, so that they are copied whole.
+//! Recognises byte containers inside generic serde code, so that they are copied whole, and
+//! views bytes as text.
 //!
 //! Every test compares type ids, which an optimised build folds to a constant. The ids ignore
 //! lifetimes, so each cast is either to a type with none or to a borrow no longer than its source.
@@ -10,6 +11,8 @@ use std::fmt::{self, Display};
 use std::mem::{ManuallyDrop, transmute_copy};
 
 use serde::de::{self, Deserialize, Deserializer, Visitor};
+
+use super::Error;
 
 /// Whether `A` and `B` are the same type, lifetimes aside.
 #[inline]
@@ -50,6 +53,16 @@ pub(super) fn vec_shortcut<'de, V: Visitor<'de>>() -> Option<fn(Vec<u8>) -> V::V
         // not dropped.
         unsafe { transmute_copy::<Vec<u8>, V::Value>(&ManuallyDrop::new(bytes)) }
     })
+}
+
+/// `bytes` as text. For short ASCII, the usual case, this is much quicker than full validation.
+#[inline]
+pub(super) fn utf8(bytes: &[u8]) -> Result<&str, Error> {
+    if bytes.is_ascii() {
+        // SAFETY: ASCII is UTF-8.
+        return Ok(unsafe { str::from_utf8_unchecked(bytes) });
+    }
+    str::from_utf8(bytes).map_err(Error::invalid)
 }
 
 /// A deserializer that fails with the type of the visitor it is given.

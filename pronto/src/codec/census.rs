@@ -160,7 +160,8 @@ impl Census {
         let hash = hash(name);
         self.frame.left -= 1;
         self.frame.before = self.tally;
-        if self.droppable.contains(&hash) {
+        // The struct's name is not stored, so the field's name alone must decide.
+        if hidden && self.droppable.contains(&hash) {
             self.frame.key = Key::Droppable;
             self.muted += 1;
             return;
@@ -255,7 +256,7 @@ fn hash(bytes: &[u8]) -> u64 {
 }
 
 impl Sink for Census {
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     fn head(&mut self, head: Head) {
         match head {
             Head::Some | Head::Blob(..) => {}

@@ -7,16 +7,24 @@
 
 use serde::de::{Deserializer, Error as _, Expected, Unexpected, Visitor};
 
-use super::access::{self, Name, Variant};
-use super::reader::{Reader, stray_end, utf8};
+use super::access;
+use super::bytes::utf8;
+use super::named::{self, Name, Variant};
+use super::reader::{Reader, stray_end};
 use super::source::{Chunk, Source};
-use super::wire::{self, Blob, Head};
+use super::wire::{self, Blob, Head, quick};
 use super::{Error, ErrorKind, HUMAN_READABLE, Result, bytes};
 
 /// Stands for the owner of elements that belong to no named type.
 const SEQUENCE: &str = "(tuple)";
 
 impl<'de, S: Source<'de>> Reader<'_, S> {
+    #[inline(never)]
+    fn visit_next<V: Visitor<'de>>(&mut self, visitor: V) -> Result<V::Value> {
+        let head = self.head()?;
+        self.visit(head, false, visitor)
+    }
+
     /// Shows `visitor` the value that starts with `head`, as whatever it was stored as.
     fn visit<V: Visitor<'de>>(&mut self, head: Head, hidden: bool, visitor: V) -> Result<V::Value> {
         match head {
@@ -51,23 +59,25 @@ impl<'de, S: Source<'de>> Reader<'_, S> {
         owner: &'static str,
         visitor: V,
     ) -> Result<V::Value> {
-        match self.outlined_head()? {
-            Head::Seq(count) => access::visit_seq(self, count, owner, visitor),
-            Head::Blob(kind @ (Blob::Packed | Blob::Bytes), len) => {
-                let droppable = self.droppable;
-                let chunk = self.blob(kind, len, false)?;
-                match bytes::vec_shortcut::<V>() {
-                    Some(convert) => Ok(convert(chunk.into_vec())),
-                    None => access::visit_packed(&chunk, owner, droppable, visitor),
-                }
-            }
-            other => Err(mismatch(other, &visitor)),
+        let len = match self.quick(quick::packed_len)? {
+            Some(len) => len,
+            None => match self.head()? {
+                Head::Seq(count) => return access::visit_seq(self, count, owner, visitor),
+                Head::Blob(Blob::Packed | Blob::Bytes, len) => len,
+                other => return Err(mismatch(other, &visitor)),
+            },
+        };
+        let droppable = self.droppable;
+        let chunk = self.blob(Blob::Packed, len, false)?;
+        match bytes::vec_shortcut::<V>() {
+            Some(convert) => Ok(convert(chunk.into_vec())),
+            None => access::visit_packed(&chunk, owner, droppable, visitor),
         }
     }
 
     /// The next head, unless it is a number that `round` would change.
-    fn float_head(&mut self, round: fn(f64) -> f64) -> Result<Head> {
-        let head = self.outlined_head()?;
+    fn float_head(&mut self, round: impl Fn(f64) -> f64) -> Result<Head> {
+        let head = self.head()?;
         let whole = |n: i128| round(n as f64) as i128 == n;
         let exact = match head {
             Head::F64(value) => round(value).to_bits() == value.to_bits(),
@@ -141,11 +151,11 @@ fn scalar<'de, S: Source<'de>, V: Visitor<'de>>(
     reader: &mut Reader<'_, S>,
     visitor: V,
 ) -> Result<V::Value> {
-    match reader.head()? {
-        Head::Uint(value) => visitor.visit_u64(value),
-        Head::Int(value) => visitor.visit_i64(value),
-        other => reader.visit(other, false, visitor),
-    }
+    let Some(value) = reader.quick(quick::uint)? else {
+        return reader.visit_next(visitor);
+    };
+    reader.count(Head::Uint(value));
+    visitor.visit_u64(value)
 }
 
 #[inline]
@@ -153,9 +163,9 @@ fn text<'de, S: Source<'de>, V: Visitor<'de>>(
     reader: &mut Reader<'_, S>,
     visitor: V,
 ) -> Result<V::Value> {
-    match reader.head()? {
-        Head::Blob(Blob::Str, len) => visit_str(reader.blob(Blob::Str, len, false)?, visitor),
-        other => reader.visit(other, false, visitor),
+    match reader.quick(quick::str_len)? {
+        Some(len) => visit_str(reader.blob(Blob::Str, len, false)?, visitor),
+        None => reader.visit_next(visitor),
     }
 }
 
@@ -164,7 +174,7 @@ fn binary<'de, S: Source<'de>, V: Visitor<'de>>(
     reader: &mut Reader<'_, S>,
     visitor: V,
 ) -> Result<V::Value> {
-    match reader.outlined_head()? {
+    match reader.head()? {
         Head::Blob(kind @ (Blob::Bytes | Blob::Packed), len) => {
             visit_bytes(reader.blob(kind, len, false)?, visitor)
         }
@@ -191,7 +201,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
             }
             return Err(Error::too_deep());
         }
-        let head = self.outlined_head()?;
+        let head = self.head()?;
         self.findings.hid_keys |= matches!(head, Head::Map(_));
         self.visit(head, true, visitor)
     }
@@ -234,7 +244,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         name: &'static str,
         visitor: V,
     ) -> Result<V::Value> {
-        access::drop_contents(self, name)?;
+        named::drop_contents(self, name)?;
         visitor.visit_unit()
     }
 
@@ -269,7 +279,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
 
     #[inline]
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
-        match self.outlined_head()? {
+        match self.head()? {
             Head::Map(count) => {
                 // A struct with a flattened field has no count, and may have omitted every field.
                 self.findings.lossy |= count.is_none();
@@ -286,8 +296,8 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        let head = self.outlined_head()?;
-        access::visit_struct(self, head, name, fields, visitor)
+        let head = self.head()?;
+        named::visit_struct(self, head, name, fields, visitor)
     }
 
     #[inline]
@@ -297,10 +307,10 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
-        let mut head = self.outlined_head()?;
+        let mut head = self.head()?;
         let has_contents = matches!(head, Head::Map(Some(1)));
         if has_contents {
-            head = self.outlined_head()?;
+            head = self.head()?;
         }
         let Head::Blob(Blob::Str, len) = head else {
             return Err(mismatch(head, &visitor));

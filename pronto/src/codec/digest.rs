@@ -8,6 +8,7 @@ use std::any::type_name;
 use serde::ser::{self, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::order::{is_ordered_map, is_unordered_seq};
 use super::{Error, HUMAN_READABLE, MAX_DEPTH, Result, bytes, stack};
 
 /// The hash of a value, to be compared with others made by the same process.
@@ -76,39 +77,6 @@ impl Tag {
 
 fn variant(owner: &str, name: &str) -> u64 {
     chain(Tag::Variant.with_text(owner), xxh3_64(name.as_bytes()))
-}
-
-/// The path of a collection's type with no arguments, looking through references and adapters.
-fn collection(mut name: &str) -> &str {
-    loop {
-        name = name.trim_start_matches('&');
-        match name.split_once('<') {
-            Some((path, inner)) if path.starts_with("core::iter::adapters::") => name = inner,
-            Some((path, _)) => return path,
-            None => return name,
-        }
-    }
-}
-
-fn is_unordered_seq(name: &str) -> bool {
-    const MODULES: [&str; 3] = [
-        "std::collections::hash::",
-        "alloc::collections::binary_heap::",
-        "hashbrown::",
-    ];
-    if name.starts_with("&alloc::vec::") || name.starts_with("&[") {
-        return false;
-    }
-    let path = collection(name);
-    let is_set = path.ends_with("HashSet") || path.ends_with("DashSet");
-    MODULES.iter().any(|module| path.starts_with(module))
-        || is_set && !path.starts_with('[') && !path.ends_with("LinkedHashSet")
-}
-
-/// A sorted map's order follows from its keys, so only maps that keep insertion order have one.
-fn is_ordered_map(name: &str) -> bool {
-    let path = collection(name);
-    path.ends_with("IndexMap") || path.ends_with("LinkedHashMap")
 }
 
 #[derive(Clone, Copy)]

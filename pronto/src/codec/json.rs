@@ -5,7 +5,8 @@
 use std::fmt::{Debug, Display};
 use std::io::{BufWriter, Read, Write};
 
-use super::reader::{Reader, stray_end, utf8};
+use super::bytes::utf8;
+use super::reader::{Reader, stray_end};
 use super::source::Stream;
 use super::wire::{self, Blob, Head};
 use super::{BLOCK, Result};
@@ -33,7 +34,7 @@ struct Printer<'a> {
 
 impl Printer<'_> {
     fn value(&mut self, input: &mut Input) -> Result<()> {
-        let head = input.outlined_head()?;
+        let head = input.head()?;
         self.value_after(head, input)
     }
 
@@ -80,7 +81,7 @@ impl Printer<'_> {
     }
 
     fn entry(&mut self, input: &mut Input) -> Result<()> {
-        let key = input.outlined_head()?;
+        let key = input.head()?;
         // Keys inside a key stay bare: quoting each level would double the backslashes each time.
         if self.in_key || matches!(key, Head::Blob(Blob::Str, _)) {
             self.value_after(key, input)?;

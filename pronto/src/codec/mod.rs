@@ -16,6 +16,8 @@ mod digest;
 mod encode;
 mod error;
 mod json;
+mod named;
+mod order;
 mod reader;
 mod sink;
 mod source;

@@ -49,7 +49,6 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
     }
 
     /// The next head. After a [`Head::Blob`], call [`Self::blob`].
-    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn head(&mut self) -> Result<Head> {
         let window = self.source.window()?;
         let mut rest = window;
@@ -66,14 +65,22 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
         Ok(head)
     }
 
-    /// [`Self::head`] for generic code that is compiled once for each of the user's types.
-    #[inline(never)]
-    pub(super) fn outlined_head(&mut self) -> Result<Head> {
-        self.head()
+    /// Consumes the next head if `parser`, one of [`wire::quick`], knows it.
+    #[inline]
+    pub(super) fn quick(
+        &mut self,
+        parser: impl Fn(&[u8]) -> Option<(u64, usize)>,
+    ) -> Result<Option<u64>> {
+        let parsed = parser(self.source.window()?);
+        Ok(parsed.map(|(number, len)| {
+            self.source.advance(len);
+            number
+        }))
     }
 
-    #[inline]
-    fn count(&mut self, head: Head) {
+    /// Shows the census a head that was consumed.
+    #[cfg_attr(not(debug_assertions), inline(always))]
+    pub(super) fn count(&mut self, head: Head) {
         if S::STREAMED
             && let Some(census) = &mut self.census
         {
@@ -82,7 +89,7 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
     }
 
     /// The bytes of a blob. It is `hidden` if, as a key, its entry could be discarded unseen.
-    #[inline]
+    #[cfg_attr(not(debug_assertions), inline(always))]
     pub(super) fn blob(&mut self, kind: Blob, len: u64, hidden: bool) -> Result<Chunk<'de, '_>> {
         let chunk = self.source.chunk(len)?;
         if S::STREAMED
@@ -130,9 +137,18 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
         result
     }
 
+    /// Passes over a value that the user agreed to lose. The census sees it as empty.
+    pub(super) fn discard(&mut self) -> Result<()> {
+        let census = self.census.take();
+        let result = self.skip();
+        self.census = census;
+        self.count(Head::Unit);
+        result
+    }
+
     /// Passes over one value.
     pub(super) fn skip(&mut self) -> Result<()> {
-        let head = self.outlined_head()?;
+        let head = self.head()?;
         self.skip_after(head)
     }
 
@@ -158,9 +174,4 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
 #[cold]
 pub(super) fn stray_end() -> Error {
     Error::invalid("an end mark stands where a value should")
-}
-
-#[inline]
-pub(super) fn utf8(bytes: &[u8]) -> Result<&str> {
-    str::from_utf8(bytes).map_err(Error::invalid)
 }

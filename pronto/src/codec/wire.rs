@@ -197,6 +197,54 @@ pub(super) fn parse(input: &mut &[u8]) -> Result<Head> {
     })
 }
 
+/// Parsers for the commonest heads, each giving a number and the size of the head. They keep the
+/// hot path in registers, and leave whatever they do not know to [`parse`].
+pub(super) mod quick {
+    use super::{EXT_PACKED, Marker};
+
+    const U8: u8 = Marker::U8.to_u8();
+    const U16: u8 = Marker::U16.to_u8();
+    const U32: u8 = Marker::U32.to_u8();
+    const U64: u8 = Marker::U64.to_u8();
+    const FIRST_STR: u8 = Marker::FixStr(0).to_u8();
+    const LAST_STR: u8 = Marker::FixStr(31).to_u8();
+    const STR8: u8 = Marker::Str8.to_u8();
+    const STR16: u8 = Marker::Str16.to_u8();
+    const EXT8: u8 = Marker::Ext8.to_u8();
+    const EXT16: u8 = Marker::Ext16.to_u8();
+
+    #[inline]
+    pub fn uint(input: &[u8]) -> Option<(u64, usize)> {
+        match *input {
+            [n @ 0..0x80, ..] => Some((n.into(), 1)),
+            [U8, n, ..] => Some((n.into(), 2)),
+            [U16, a, b, ..] => Some((u16::from_be_bytes([a, b]).into(), 3)),
+            [U32, ref rest @ ..] => Some((u32::from_be_bytes(*rest.first_chunk()?).into(), 5)),
+            [U64, ref rest @ ..] => Some((u64::from_be_bytes(*rest.first_chunk()?), 9)),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn str_len(input: &[u8]) -> Option<(u64, usize)> {
+        match *input {
+            [marker @ FIRST_STR..=LAST_STR, ..] => Some(((marker - FIRST_STR).into(), 1)),
+            [STR8, len, ..] => Some((len.into(), 2)),
+            [STR16, a, b, ..] => Some((u16::from_be_bytes([a, b]).into(), 3)),
+            _ => None,
+        }
+    }
+
+    #[inline]
+    pub fn packed_len(input: &[u8]) -> Option<(u64, usize)> {
+        match *input {
+            [EXT8, len, EXT_PACKED, ..] => Some((len.into(), 3)),
+            [EXT16, a, b, EXT_PACKED, ..] => Some((u16::from_be_bytes([a, b]).into(), 4)),
+            _ => None,
+        }
+    }
+}
+
 #[inline]
 fn parse_extension(len: u64, input: &mut &[u8]) -> Result<Head> {
     let [code] = take(input)?;

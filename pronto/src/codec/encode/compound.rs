@@ -203,8 +203,9 @@ impl<'a, S: Sink> Tuple<'a, S> {
 
     #[inline]
     fn element<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
-        match (bytes::as_byte(value), self.held.get_mut(self.written)) {
-            (Some(byte), Some(slot)) if self.packing => *slot = byte,
+        match bytes::as_byte(value) {
+            // Too many elements wrap around here, and are refused by `close`.
+            Some(byte) if self.packing => self.held[self.written % LONGEST_PACKED_TUPLE] = byte,
             _ => {
                 self.stop_packing();
                 self.encoder.item(value)?;
@@ -218,7 +219,7 @@ impl<'a, S: Sink> Tuple<'a, S> {
     fn stop_packing(&mut self) {
         if std::mem::take(&mut self.packing) {
             self.encoder.sink.head(Head::Seq(Some(self.len as u32)));
-            for &byte in &self.held[..self.written] {
+            for &byte in self.held.iter().take(self.written) {
                 self.encoder.sink.head(Head::Uint(byte.into()));
             }
         }

@@ -198,3 +198,25 @@ fn numbers_widen_but_are_never_cut_or_rounded() {
     assert_refused::<f32>(0.1f64, ErrorKind::Inexact, "0.1");
     assert_refused::<f64>(u64::MAX, ErrorKind::Inexact, "rounded");
 }
+
+#[test]
+fn a_droppable_field_excuses_itself_and_nothing_else() {
+    types! {
+        struct Before { items: Old, kept: Holder<Internal<Old>> }
+        struct After<T> { kept: Holder<Internal<T>> }
+    }
+    let kept = Holder {
+        items: vec![Internal::A(old())],
+    };
+    let bytes = encoded(&Before {
+        items: old(),
+        kept: kept.clone(),
+    });
+    let droppable = dropping("After", "items");
+    assert_eq!(
+        as_state::<After<Old>>(&bytes, &droppable).unwrap().kept,
+        kept
+    );
+    let error = as_state::<After<Slim>>(&bytes, &droppable).unwrap_err();
+    assert!(error.to_string().contains("`note`"), "{error}");
+}
