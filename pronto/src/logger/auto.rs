@@ -40,12 +40,15 @@ thread_local! {
 impl Kind {
     #[inline]
     fn with_tuner<R>(self, call: impl FnOnce(&mut Tuner) -> R) -> R {
-        TABLE.with_borrow_mut(|table| {
+        // Unlike `with`, `try_with` is inlined.
+        let result = TABLE.try_with(|table| {
+            let table = &mut *table.borrow_mut();
             let set = &mut table[(self.0 >> (u64::BITS - SETS.ilog2())) as usize];
             let way = set.kinds.iter().position(|&kind| kind == self);
             let way = way.unwrap_or_else(|| set.admit(self));
             call(&mut set.tuners[way])
-        })
+        });
+        result.expect("the table has no destructor")
     }
 }
 
@@ -100,18 +103,20 @@ impl Auto {
         const ODD: u64 = 0x9e37_79b9_7f4a_7c15;
         let class = u64::from(len.ilog2()).wrapping_mul(ODD);
         let kind = Kind((key ^ self.salt ^ class).wrapping_mul(ODD));
-        kind.with_tuner(|tuner| match tuner.is_due() {
-            true => self.plan_by_the_clock(kind, tuner),
-            false => Plan::untimed(tuner.hands_off()),
-        })
+        match kind.with_tuner(|tuner| (tuner.is_due(), tuner.hands_off())) {
+            (true, _) => self.plan_by_the_clock(kind, len),
+            (false, hands_off) => Plan::untimed(hands_off),
+        }
     }
 
     #[cold]
-    fn plan_by_the_clock(&self, kind: Kind, tuner: &mut Tuner) -> Plan {
+    fn plan_by_the_clock(&self, kind: Kind, len: usize) -> Plan {
         let started = now();
-        tuner.advance(started);
-        let hands_off = tuner.hands_off();
-        let sample = tuner.is_trying().then_some(Sample { kind, started });
+        let (hands_off, is_timed) = kind.with_tuner(|tuner| {
+            tuner.advance(started, len);
+            (tuner.hands_off(), tuner.is_trying())
+        });
+        let sample = is_timed.then_some(Sample { kind, started });
         // Renewed only now and then, because every worker reads this line on every call.
         let is_stale = self.handing_off_until.load(Relaxed) < started + SECOND * 9 / 10;
         if hands_off && sample.is_none() && is_stale {

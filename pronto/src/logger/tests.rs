@@ -175,15 +175,15 @@ fn small_entries_and_single_cpus_never_hand_off() {
 fn auto_settles_on_handing_off_for_the_key_that_gains() {
     let loggers = loggers_on(2, Logging::Auto);
     let settled = (0..20_000).any(|_| {
-        let plan = loggers.plan(1, 4096);
+        let plan = loggers.plan(1, 1 << 20);
         if !plan.hands_off() {
             sleep(Duration::from_micros(200));
         }
         loggers.finish(plan);
         loggers.handed_off()
     });
-    assert!(settled && loggers.plan(1, 5000).hands_off());
-    assert!(!loggers.plan(2, 4096).hands_off());
+    assert!(settled && loggers.plan(1, 3 << 19).hands_off());
+    assert!(!loggers.plan(2, 1 << 20).hands_off());
     assert!(!loggers.plan(1, 1024).hands_off());
 }
 
