@@ -24,13 +24,13 @@ pub(super) fn implementation(state: &State) -> TokenStream {
     let parts = state
         .variants
         .iter()
-        .map(|variant| variant_shape(state, variant));
+        .map(|variant| variant_shape(state, variant, &private));
     let (inspector, restorer, upgrader) =
         (local("inspector"), local("restorer"), local("upgrader"));
     let inspect = match_self(state, |number, variant| {
-        inspect(state, number, variant, &inspector)
+        inspect(state, number, variant, &private)
     });
-    let restore = match_self(state, |_, variant| restore(state, variant, &restorer));
+    let restore = match_self(state, |_, variant| restore(state, variant, &private));
     let upgrade = state.from.iter().map(|old| {
         let step = quote_spanned!(old.span()=> step::<#old, Self>(::core::convert::From::from));
         quote! {
@@ -157,12 +157,12 @@ fn argument(state: &State, param: &GenericParam) -> TokenStream {
     }
 }
 
-fn variant_shape(state: &State, variant: &Variant) -> TokenStream {
+fn variant_shape(state: &State, variant: &Variant, private: &TokenStream) -> TokenStream {
     let owner = state.owner(variant);
     let fields = variant.fields.iter().map(|field| {
         let (name, ty) = (field.name(), field.ty);
         match field.role {
-            Role::Part => quote!(.field::<#ty>(#owner, #name)),
+            Role::Part => quote!(.field(#owner, #name, <#ty as #private::Persistent>::shape)),
             Role::Foreign => quote!(.foreign_field(#owner, #name)),
             Role::Skipped(_) => quote!(.has_skipped_fields()),
         }
@@ -187,7 +187,8 @@ fn match_self(state: &State, body: impl Fn(u64, &Variant) -> TokenStream) -> Tok
     quote!(match self { #(#arms)* })
 }
 
-fn inspect(state: &State, number: u64, variant: &Variant, inspector: &Ident) -> TokenStream {
+fn inspect(state: &State, number: u64, variant: &Variant, private: &TokenStream) -> TokenStream {
+    let inspector = local("inspector");
     let owner = state.owner(variant);
     let mut body = TokenStream::new();
     if variant.untagged {
@@ -200,12 +201,13 @@ fn inspect(state: &State, number: u64, variant: &Variant, inspector: &Ident) -> 
         .filter(|field| matches!(field.role, Role::Part))
     {
         let (name, binding, ty) = (field.name(), field.binding(), field.ty);
-        body.extend(quote!(#inspector.field::<#ty>(#owner, #name, #binding);));
+        body.extend(quote!(#inspector.field(#owner, #name, #binding, <#ty as #private::Persistent>::inspect);));
     }
     body
 }
 
-fn restore(state: &State, variant: &Variant, restorer: &Ident) -> TokenStream {
+fn restore(state: &State, variant: &Variant, private: &TokenStream) -> TokenStream {
+    let restorer = local("restorer");
     let defaults = local("defaults");
     let mut body = TokenStream::new();
     if variant
@@ -220,7 +222,9 @@ fn restore(state: &State, variant: &Variant, restorer: &Ident) -> TokenStream {
         let (binding, member, ty) = (field.binding(), &field.member, field.ty);
         let fresh = match &field.role {
             Role::Part => {
-                body.extend(quote!(#restorer.visit::<#ty>(#binding);));
+                body.extend(
+                    quote!(#restorer.field(#binding, <#ty as #private::Persistent>::restore);),
+                );
                 continue;
             }
             Role::Foreign => continue,

@@ -68,6 +68,28 @@ pub fn is_static(lifetime: Option<&Lifetime>) -> bool {
     lifetime.is_some_and(|lifetime| lifetime.ident == "static")
 }
 
+/// Whether the segment has a lifetime other than `'static`, or is known to hide one, as `Cow<str>` does.
+fn segment_borrows(segment: &syn::PathSegment) -> bool {
+    let syn::PathArguments::AngleBracketed(list) = &segment.arguments else {
+        return false;
+    };
+    let lifetimes: Vec<_> = list
+        .args
+        .iter()
+        .filter_map(|argument| match argument {
+            syn::GenericArgument::Lifetime(lifetime) => Some(lifetime),
+            _ => None,
+        })
+        .collect();
+    let hides_one = ["Cow", "Iter", "IterMut", "Keys", "Values"]
+        .iter()
+        .any(|name| segment.ident == name);
+    lifetimes.is_empty() && hides_one
+        || lifetimes
+            .into_iter()
+            .any(|lifetime| !is_static(Some(lifetime)))
+}
+
 /// The part of a return type that may borrow from the state.
 pub fn borrowed_part(ty: &Type) -> Option<TokenStream> {
     let borrows = |lifetime: &Lifetime| !is_static(Some(lifetime));
@@ -80,13 +102,7 @@ pub fn borrowed_part(ty: &Type) -> Option<TokenStream> {
                 let mut bounds = object.bounds.iter();
                 bounds.any(|bound| matches!(bound, syn::TypeParamBound::Lifetime(lifetime) if borrows(lifetime)))
             }
-            Type::Path(path) => path.path.segments.iter().any(|segment| match &segment.arguments {
-                syn::PathArguments::AngleBracketed(list) => {
-                    let mut arguments = list.args.iter();
-                    arguments.any(|argument| matches!(argument, syn::GenericArgument::Lifetime(lifetime) if borrows(lifetime)))
-                }
-                _ => false,
-            }),
+            Type::Path(path) => path.path.segments.iter().any(segment_borrows),
             _ => false,
         };
         found.then(|| ty.to_token_stream())

@@ -8,6 +8,7 @@
 use std::any::TypeId;
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
+use std::rc::Rc;
 
 use super::Persistent;
 use crate::codec::Droppable;
@@ -35,19 +36,19 @@ impl Display for Field {
 }
 
 /// A type held inside another, described on demand so that recursive types stay finite.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub(super) struct Part {
     pub id: TypeId,
-    pub describe: fn() -> Description,
+    pub describe: Rc<dyn Fn() -> Description>,
     pub field: Option<Field>,
 }
 
 impl Part {
-    pub fn of<T: Persistent + ?Sized>(field: Option<Field>) -> Self {
+    pub fn of<T: ?Sized + 'static>(shape: fn() -> Shape<T>) -> Self {
         Self {
             id: TypeId::of::<T>(),
-            describe: || T::shape().description,
-            field,
+            describe: Rc::new(move || shape().description),
+            field: None,
         }
     }
 }
@@ -137,7 +138,7 @@ impl<T: ?Sized> Shape<T> {
 
     /// Adds a part that has no name of its own.
     pub fn holds<P: Persistent + ?Sized>(mut self) -> Self {
-        self.description.parts.push(Part::of::<P>(None));
+        self.description.parts.push(Part::of(P::shape));
         self
     }
 
@@ -146,20 +147,25 @@ impl<T: ?Sized> Shape<T> {
         self.holds::<E>().argument::<E>()
     }
 
-    /// Adds a field.
-    pub fn field<F: Persistent + ?Sized>(
+    /// Adds a field. Here and in the walks the derive passes the field's own trait method, so that a
+    /// missing impl is reported once and not for each use.
+    pub fn field<F: ?Sized + 'static>(
         mut self,
         owner: &'static str,
         name: &'static str,
+        shape: fn() -> Shape<F>,
     ) -> Self {
-        let field = Field { owner, name };
-        self.description.parts.push(Part::of::<F>(Some(field)));
+        let field = Some(Field { owner, name });
+        self.description.parts.push(Part {
+            field,
+            ..Part::of(shape)
+        });
         self
     }
 
     /// Adds a field whose type is not [`Persistent`].
     pub fn foreign_field(self, owner: &'static str, name: &'static str) -> Self {
-        self.field::<super::Foreign<()>>(owner, name)
+        self.field(owner, name, super::Foreign::<()>::shape)
     }
 
     /// Marks a derived type, of this version.

@@ -29,7 +29,7 @@ struct Node {
 fn reachable<T: Persistent>() -> Vec<Node> {
     let mut nodes = Vec::new();
     let mut seen = BTreeSet::new();
-    let mut pending = vec![Part::of::<T>(None)];
+    let mut pending = vec![Part::of(T::shape)];
     while let Some(Part {
         id,
         describe,
@@ -42,7 +42,7 @@ fn reachable<T: Persistent>() -> Vec<Node> {
         let description = describe();
         pending.extend(description.parts.iter().rev().map(|part| Part {
             field: part.field.or(field),
-            ..*part
+            ..part.clone()
         }));
         nodes.push(Node {
             id,
@@ -95,7 +95,7 @@ pub fn identity<T: Persistent>() -> Identity {
 
 /// The version of `T` itself.
 pub fn version<T: Persistent>() -> u32 {
-    (Part::of::<T>(None).describe)().version.unwrap_or(1)
+    (Part::of(T::shape).describe)().version.unwrap_or(1)
 }
 
 /// Why `T` cannot be kept in an image, naming the field.

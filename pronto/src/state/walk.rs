@@ -73,13 +73,20 @@ impl Restorer {
         self.job == Job::Mend
     }
 
-    pub(super) fn wants<T: Persistent + ?Sized>(&self) -> bool {
+    pub(super) fn wants<T: ?Sized + 'static>(&self) -> bool {
         self.wanted.contains(&TypeId::of::<T>())
     }
 
     /// Restores one part.
     pub fn visit<T: Persistent + ?Sized>(&self, part: &mut T) {
-        self.visit_all([part]);
+        self.field(part, T::restore);
+    }
+
+    /// Restores a field of a derived type.
+    pub fn field<T: ?Sized + 'static>(&self, part: &mut T, restore: fn(&mut T, &Self)) {
+        if self.wants::<T>() {
+            with_stack(|| restore(part, self));
+        }
     }
 
     /// Restores each element, or does not start the iterator if their type has no work.
@@ -123,7 +130,7 @@ impl<'a> Inspector<'a> {
         }
     }
 
-    fn wants<T: Persistent + ?Sized>(&self) -> bool {
+    fn wants<T: ?Sized + 'static>(&self) -> bool {
         self.stray.is_none() && self.wanted.contains(&TypeId::of::<T>())
     }
 
@@ -135,15 +142,18 @@ impl<'a> Inspector<'a> {
     }
 
     /// Inspects a field of a derived type.
-    pub fn field<T: Persistent + ?Sized>(
+    pub fn field<T: ?Sized + 'static>(
         &mut self,
         owner: &'static str,
         name: &'static str,
         part: &T,
+        inspect: fn(&T, &mut Self),
     ) {
-        let outer = self.field.replace(Field { owner, name });
-        self.visit(part);
-        self.field = outer;
+        if self.wants::<T>() {
+            let outer = self.field.replace(Field { owner, name });
+            with_stack(|| inspect(part, self));
+            self.field = outer;
+        }
     }
 
     /// Inspects elements that live in their container's allocations. If their type has no work,

@@ -122,6 +122,10 @@ impl Generator<'_> {
             output,
             ..
         } = signature;
+        // Missing docs are reported once, on the user's own method.
+        let documented = attrs.iter().any(|attr| attr.path().is_ident("doc"));
+        let fallback_doc =
+            (!documented).then(|| quote!(#[doc = "Calls the method of this name on the object."]));
         let mut generics = signature.generics.clone();
         generics.make_where_clause().predicates.extend(bounds);
         let (pronto, where_clause) = (&self.pronto, &generics.where_clause);
@@ -129,8 +133,7 @@ impl Generator<'_> {
         quote! {
             #(#cfgs)*
             #(#attrs)*
-            // The user's own method is where missing docs are reported.
-            #[allow(missing_docs)]
+            #fallback_doc
             #[inline]
             #visibility fn #ident #generics(&self, #(#params),*) -> #pronto::Result<#output> #where_clause {
                 #body
@@ -154,7 +157,9 @@ impl Generator<'_> {
         let (private, output) = (&self.private, &operation.signature.output);
         let any: Lifetime = parse_quote!('__any);
         let mut bounds = Vec::new();
-        if operation.tentative || mentions_parameter(output, &self.object.generics) {
+        if mentions_parameter(output, &self.object.generics) {
+            bounds.push(parse_quote!(#output: ::core::clone::Clone));
+        } else if operation.tentative {
             bounds.push(parse_quote!(for<#any> #output: ::core::clone::Clone));
         }
         for (param, passing) in operation.signature.params.iter().zip(&operation.passing) {
