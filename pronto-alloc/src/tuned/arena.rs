@@ -2,12 +2,14 @@
 //!
 //! A slab holds blocks of one class after its header, and belongs to one arena for life. The
 //! arena lists its slabs that have room. In front of them it keeps a short stack of freed blocks
-//! per class, from any arena's slabs, so that most calls touch no slab header.
+//! per class, from any arena's slabs, so that most calls touch no slab header. It also keeps
+//! the last few large blocks of modest size, so that reusing one takes no lock.
 
 use std::ptr;
 
 use super::class::{CLASSES, Class, MAX_ALIGN};
 use super::extents::SLAB;
+use crate::Region;
 
 const CACHED: u32 = 16;
 
@@ -60,9 +62,34 @@ struct Bin {
 #[repr(C, align(128))]
 pub struct Arena {
     bins: [Bin; CLASSES],
+    /// Newest first. An unused place has no length.
+    large: [Region; 4],
 }
 
 impl Arena {
+    /// A cached large block that `fits`.
+    pub fn pop_large(&mut self, fits: impl Fn(Region) -> bool) -> Option<Region> {
+        let place = self
+            .large
+            .iter_mut()
+            .find(|block| block.len > 0 && fits(**block));
+        place.map(std::mem::take)
+    }
+
+    /// Keeps a large block for reuse, and returns the block that has to go instead, if any.
+    pub fn push_large(&mut self, mut block: Region) -> Option<Region> {
+        if block.len > SLAB {
+            return Some(block);
+        }
+        for place in &mut self.large {
+            block = std::mem::replace(place, block);
+            if block.len == 0 {
+                return None;
+            }
+        }
+        Some(block)
+    }
+
     #[inline]
     pub fn pop_cached(&mut self, class: Class) -> Option<usize> {
         let bin = &mut self.bins[class.index()];

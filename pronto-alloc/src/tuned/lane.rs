@@ -128,8 +128,10 @@ impl Held {
 
     #[inline(never)]
     fn alloc_large(&mut self, layout: Layout) -> *mut u8 {
-        let len = large(0, layout).len.max(GRAIN);
-        let block = self.pages().take(len, layout.align());
+        let len = large(0, layout).len;
+        let fits = |block: Region| block.len == len && block.start & (layout.align() - 1) == 0;
+        let cached = self.arena.pop_large(fits).map(|block| block.start);
+        let block = cached.or_else(|| self.pages().take(len, layout.align()));
         block.inspect(|_| self.count(len)).unwrap_or(0) as *mut u8
     }
 
@@ -161,12 +163,14 @@ impl Held {
     }
 
     /// # Safety
-    /// The region is all or the end of a large block of this heap, and is no longer used.
+    /// The region is a large block of this heap, and is no longer used.
     #[inline(never)]
     unsafe fn free_large(&mut self, region: Region) {
         self.count(region.len.wrapping_neg());
-        // SAFETY: the caller's promise.
-        unsafe { self.pages().give(region) };
+        if let Some(spare) = self.arena.push_large(region) {
+            // SAFETY: it is the caller's region or an earlier one.
+            unsafe { self.pages().give(spare) };
+        }
     }
 
     /// Makes a block fit `new` where it is, if it can.
@@ -180,9 +184,10 @@ impl Held {
         }
         let (old, new) = (large(block, old), large(block, new));
         if new.len < old.len {
+            self.count(new.len.wrapping_sub(old.len));
             // SAFETY: the caller gives up the end of the block.
             unsafe {
-                self.free_large(Region {
+                self.pages().give(Region {
                     start: new.end(),
                     len: old.len - new.len,
                 })
@@ -255,6 +260,10 @@ impl Held {
     #[cold]
     pub fn flush(&mut self) {
         self.collect();
+        while let Some(block) = self.arena.pop_large(|_| true) {
+            // SAFETY: the block has just left the cache.
+            unsafe { self.pages().give(block) };
+        }
         for class in Class::all() {
             while let Some(block) = self.arena.pop_cached(class) {
                 // SAFETY: the block has just left the cache.
