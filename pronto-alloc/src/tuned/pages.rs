@@ -4,6 +4,7 @@
 //! discard changes write-protected memory without a fault.
 
 use std::sync::MutexGuard;
+use std::sync::atomic::Ordering::Relaxed;
 
 use super::control::Control;
 use super::extents::{Extents, GRAIN, SLAB};
@@ -66,6 +67,10 @@ impl Pages {
             _ => extents.first_fit(padded),
         };
         let extent = find(&self.ledger.extents).or_else(|| {
+            // A heap that has spilled gets no images, so more failing system calls gain nothing.
+            if self.heap.spilled.load(Relaxed) {
+                return None;
+            }
             let added = self.mappings.space.grow(self.heap, padded).ok()?;
             // SAFETY: the memory was mapped just now.
             unsafe { self.add_fresh(added) };
