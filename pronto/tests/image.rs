@@ -46,10 +46,8 @@ impl<T> Object<T> {
 
     fn adopt(Loaded { heap, root, .. }: Loaded) -> Self {
         // SAFETY: each test loads the type that it saved.
-        Self {
-            state: unsafe { Box::from_raw(root as *mut T) },
-            heap,
-        }
+        let state = unsafe { Box::from_raw(root as *mut T) };
+        Self { state, heap }
     }
 
     fn load(dir: &Path, token: u64) -> Self {
