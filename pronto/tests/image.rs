@@ -188,7 +188,7 @@ fn disk_use_and_file_count_stay_bounded_under_any_overwriting() {
         let size = object.save(dir.path(), token).size;
         image::keep_only(&OsDisk, dir.path(), Some(Token(token))).unwrap();
         assert!(
-            disk_use(dir.path()) < 2 * size && files(dir.path()).len() < 20,
+            disk_use(dir.path()) < size * 14 / 10 && files(dir.path()).len() < 20,
             "PRONTO_SEED={seed}"
         );
         let expected = object.state.clone();
@@ -347,4 +347,21 @@ fn a_failed_write_leaves_the_previous_image_and_no_pack() {
         (disk_use(dir.path()), verify(dir.path(), 1).unwrap()),
         (first.bytes_written, first.size)
     );
+}
+
+#[test]
+fn damage_met_while_compacting_fails_one_image_and_not_the_next() {
+    let dir = TempDir::new().unwrap();
+    let mut object = Object::new(|| vec![1_u8; MB]);
+    object.save(dir.path(), 1);
+    let pack = dir.path().join("0000000000000001.0.pages");
+    fs::write(&pack, vec![3; pack.metadata().unwrap().len() as usize]).unwrap();
+    object.state[..MB / 2].fill(2);
+    let attempt = |token| {
+        object
+            .begin()
+            .write(&OsDisk, dir.path(), Token(token), Some(Token(1)))
+    };
+    assert!(matches!(attempt(2), Err(Error::Damaged { .. })));
+    assert_eq!(attempt(3).unwrap().size, verify(dir.path(), 3).unwrap());
 }

@@ -191,6 +191,20 @@ impl Index {
             .any(|region| region.covers(start, len))
     }
 
+    /// Puts the pages in order, and forgets the packs that hold none of them.
+    pub(super) fn tidy(&mut self) {
+        self.pages.sort_by_key(|page| page.address);
+        let listed = std::mem::take(&mut self.packs);
+        let mut positions = vec![None; listed.len()];
+        for Page { place, .. } in &mut self.pages {
+            let old = place.pack as usize;
+            place.pack = *positions[old].get_or_insert_with(|| {
+                self.packs.push(listed[old]);
+                self.packs.len() as u32 - 1
+            });
+        }
+    }
+
     /// The bytes of its pages.
     pub(super) fn size(&self) -> u64 {
         self.pages.len() as u64 * PAGE as u64

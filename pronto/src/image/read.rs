@@ -15,7 +15,7 @@ use xxhash_rust::xxh3::xxh3_128;
 
 use super::build_id::BuildId;
 use super::folder::{Folder, Marker};
-use super::index::{Index, Malformed, Page};
+use super::index::{Index, Malformed, Pack, Page};
 use super::{Error, Token};
 use crate::storage::{Access, Disk};
 
@@ -94,7 +94,8 @@ fn restore(folder: Folder<'_>, index: Index) -> Result<Loaded, Error> {
     })
 }
 
-/// Checks every checksum of an image of any executable. `throttle` hears of each read's bytes.
+/// Checks every checksum of an image of any executable. `throttle` hears of the bytes
+/// checked, a megabyte at most each time.
 pub fn verify(
     disk: &dyn Disk,
     dir: &Path,
@@ -104,9 +105,14 @@ pub fn verify(
     let folder = Folder { disk, dir };
     let reader = Reader::new(folder, folder.read_index(token)?);
     let mut buffer = Vec::new();
-    reader
+    for task in reader
         .tasks()
-        .try_for_each(|task| reader.read(task, &mut buffer, throttle, |_| {}))
+        .flat_map(|task| task.chunks(4 * READ_PAGES as usize))
+    {
+        reader.read(task, &mut buffer, |_| {})?;
+        throttle((task.len() * PAGE) as u64);
+    }
+    Ok(())
 }
 
 /// An index with its pages in the order of the disk.
@@ -134,7 +140,7 @@ impl<'a> Reader<'a> {
             while failure.get().is_none()
                 && let Some(task) = tasks.get(next.fetch_add(1, Ordering::Relaxed))
             {
-                if let Err(error) = self.read(task, &mut buffer, &mut |_| {}, &each) {
+                if let Err(error) = self.read(task, &mut buffer, &each) {
                     failure.get_or_init(|| error);
                 }
             }
@@ -162,43 +168,50 @@ impl<'a> Reader<'a> {
         &self,
         task: &[Page],
         buffer: &mut Vec<u8>,
-        throttle: &mut dyn FnMut(u64),
-        each: impl Fn(Piece<'_>),
+        each: impl FnMut(Piece<'_>),
     ) -> Result<(), Error> {
-        let path = self
-            .folder
-            .pack(self.index.packs[task[0].place.pack as usize]);
-        let file = self
-            .folder
-            .disk
-            .open(&path, Access::Read)
-            .map_err(Error::io(&path))?;
-        buffer.resize(READ_PAGES as usize * PAGE, 0);
-        for pages in task.chunk_by(|a, b| a.place.slot / READ_PAGES == b.place.slot / READ_PAGES) {
-            let offset = |page: &Page| (page.place.slot - pages[0].place.slot) as usize * PAGE;
-            let span = &mut buffer[..offset(&pages[pages.len() - 1]) + PAGE];
-            let start = u64::from(pages[0].place.slot) * PAGE as u64;
-            if file.read_at(span, start).map_err(Error::io(&path))? < span.len() {
+        let pack = self.index.packs[task[0].place.pack as usize];
+        read_pages(self.folder, pack, task, buffer, each)
+    }
+}
+
+/// Reads and checks pages of one pack, which are in the order of their slots.
+pub(super) fn read_pages(
+    folder: Folder<'_>,
+    pack: Pack,
+    pages: &[Page],
+    buffer: &mut Vec<u8>,
+    mut each: impl FnMut(Piece<'_>),
+) -> Result<(), Error> {
+    let path = folder.pack(pack);
+    let file = folder
+        .disk
+        .open(&path, Access::Read)
+        .map_err(Error::io(&path))?;
+    buffer.resize(READ_PAGES as usize * PAGE, 0);
+    for pages in pages.chunk_by(|a, b| a.place.slot / READ_PAGES == b.place.slot / READ_PAGES) {
+        let offset = |page: &Page| (page.place.slot - pages[0].place.slot) as usize * PAGE;
+        let span = &mut buffer[..offset(&pages[pages.len() - 1]) + PAGE];
+        let start = u64::from(pages[0].place.slot) * PAGE as u64;
+        if file.read_at(span, start).map_err(Error::io(&path))? < span.len() {
+            return Err(Error::Damaged {
+                path,
+                why: Malformed::Short,
+            });
+        }
+        for page in pages {
+            let bytes = &span[offset(page)..][..PAGE];
+            if xxh3_128(bytes) != page.hash {
                 return Err(Error::Damaged {
                     path,
-                    why: Malformed::Short,
+                    why: Malformed::Checksum,
                 });
             }
-            throttle(span.len() as u64);
-            for page in pages {
-                let bytes = &span[offset(page)..][..PAGE];
-                if xxh3_128(bytes) != page.hash {
-                    return Err(Error::Damaged {
-                        path,
-                        why: Malformed::Checksum,
-                    });
-                }
-                each(Piece {
-                    address: page.address,
-                    bytes,
-                });
-            }
+            each(Piece {
+                address: page.address,
+                bytes,
+            });
         }
-        Ok(())
     }
+    Ok(())
 }

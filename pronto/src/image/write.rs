@@ -10,11 +10,14 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::build_id::BuildId;
 use super::folder::{Folder, Marker};
 use super::index::{Index, Pack, Page, Place};
+use super::read::read_pages;
 use super::{Error, Token};
 use crate::storage::{Access, Disk, File};
 
 /// A pack is closed once it has this many pages (64 MiB).
 const PACK_PAGES: u32 = 16 << 10;
+/// The pages moved between packs in one write.
+const MOVE_PAGES: usize = 512;
 
 /// Write-protects `heap`, whose state is at `root`. No thread may be inside the heap meanwhile.
 pub fn begin(heap: &Heap, root: usize) -> Result<Begun, Error> {
@@ -47,7 +50,7 @@ pub struct Written {
 
 impl Begun {
     /// Writes and syncs the image, sharing unchanged pages with `previous`, which stays whole.
-    /// Shared pages are not read, so pass no image that [`verify`](super::verify) has faulted.
+    /// Most shared pages are not read, so pass no image that [`verify`](super::verify) has faulted.
     pub fn write(
         self,
         disk: &dyn Disk,
@@ -59,166 +62,150 @@ impl Begun {
         let folder = Folder { disk, dir };
         let build = BuildId::current().ok_or(Error::Unsupported)?;
         folder.prepare().map_err(Error::io(dir))?;
+        let base = previous.and_then(|previous| read_base(folder, previous, build));
+        let (packs, base) = base
+            .map(|base| (base.packs, base.pages))
+            .unwrap_or_default();
         let shape = self.capture.shape().clone();
         let mut writer = Writer {
             folder,
-            base: previous
-                .and_then(|previous| Base::read(folder, previous, build))
-                .unwrap_or_default(),
             index: Index {
                 token,
                 build,
                 root: self.root,
                 shape,
-                packs: Vec::new(),
+                packs,
                 pages: Vec::new(),
             },
             filling: None,
-            gathered: Vec::new(),
         };
-        let written = writer.drain(self.capture).and_then(|()| writer.finish());
-        if written.is_err() {
+        let written = writer
+            .drain(self.capture, &base)
+            .and_then(|()| writer.compact())
+            .and_then(|()| writer.finish());
+        if let Err(error) = &written {
             writer.discard();
+            if let (Error::Damaged { .. }, Some(previous)) = (error, previous) {
+                // So that the next attempt writes a full image. If this fails, that one finds out again.
+                let _ = disk.open(&folder.marker(previous, Marker::Damaged), Access::Create);
+            }
         }
         written
     }
 }
 
-/// The pages of the previous image that may be shared.
-#[derive(Default)]
-struct Base {
-    packs: Vec<Pack>,
-    /// For each of those packs, its position in the new index once it has one.
-    adopted: Vec<Option<u32>>,
-    pages: Vec<Page>,
-}
-
-impl Base {
-    fn read(folder: Folder<'_>, token: Token, build: BuildId) -> Option<Self> {
-        let index = folder
-            .read_index(token)
-            .ok()
-            .filter(|index| index.build == build)?;
-        if folder.is_marked(token, Marker::Damaged).ok()? {
-            return None;
-        }
-        let Index {
-            packs, mut pages, ..
-        } = index;
-        let mut live = vec![0_usize; packs.len()];
-        pages
-            .iter()
-            .for_each(|page| live[page.place.pack as usize] += 1);
-        // Leaving out a pack has its pages written again. That bounds the dead space and the
-        // number of files.
-        let least = (pages.len() / 256).min(PACK_PAGES as usize / 2);
-        let is_worth_keeping = |(&pack, live): (&Pack, usize)| {
-            let size = || folder.disk.open(&folder.pack(pack), Access::Read)?.size();
-            live >= least.max(pack.pages as usize * 2 / 3)
-                && size().is_ok_and(|size| size == u64::from(pack.pages) * PAGE as u64)
-        };
-        let kept: Vec<bool> = packs.iter().zip(live).map(is_worth_keeping).collect();
-        pages.retain(|page| kept[page.place.pack as usize]);
-        Some(Self {
-            adopted: vec![None; packs.len()],
-            packs,
-            pages,
-        })
+/// The previous index, with only the pages that may be shared.
+fn read_base(folder: Folder<'_>, token: Token, build: BuildId) -> Option<Index> {
+    let mut index = folder
+        .read_index(token)
+        .ok()
+        .filter(|index| index.build == build)?;
+    if folder.is_marked(token, Marker::Damaged).ok()? {
+        return None;
     }
-
-    /// Hashes the pages of a piece that are not all zeros, and finds which are stored already.
-    fn compare<'a>(&self, piece: Piece<'a>) -> Vec<Seen<'a>> {
-        let mut old = self.pages[self
-            .pages
-            .partition_point(|page| page.address < piece.address)..]
-            .iter()
-            .peekable();
-        let pages = piece
-            .bytes
-            .chunks_exact(PAGE)
-            .zip((piece.address..).step_by(PAGE));
-        pages
-            .filter_map(|(bytes, address)| {
-                let old = old.next_if(|page| page.address == address);
-                let hash = (bytes != [0; PAGE]).then(|| xxh3_128(bytes))?;
-                let stored = old.filter(|page| page.hash == hash).map(|page| page.place);
-                Some(Seen {
-                    address,
-                    bytes,
-                    hash,
-                    stored,
-                })
-            })
-            .collect()
-    }
-
-    /// Turns a place in the previous index into one in the new, which lists `packs`.
-    fn adopt(&mut self, place: Place, packs: &mut Vec<Pack>) -> Place {
-        let pack = *self.adopted[place.pack as usize].get_or_insert_with(|| {
-            packs.push(self.packs[place.pack as usize]);
-            packs.len() as u32 - 1
-        });
-        Place { pack, ..place }
-    }
-}
-
-struct Seen<'a> {
-    address: usize,
-    bytes: &'a [u8],
-    hash: u128,
-    stored: Option<Place>,
+    let is_whole = |&pack: &Pack| {
+        let size = folder
+            .disk
+            .open(&folder.pack(pack), Access::Read)
+            .and_then(|file| file.size());
+        size.is_ok_and(|size| size == u64::from(pack.pages) * PAGE as u64)
+    };
+    let whole: Vec<bool> = index.packs.iter().map(is_whole).collect();
+    index.pages.retain(|page| whole[page.place.pack as usize]);
+    Some(index)
 }
 
 struct Writer<'a> {
     folder: Folder<'a>,
-    base: Base,
+    /// Its list of packs starts as the previous image's, so places carry over.
     index: Index,
     /// The open pack and its position in the index.
     filling: Option<(Box<dyn File>, usize)>,
-    gathered: Vec<u8>,
 }
 
 impl Writer<'_> {
-    fn drain(&mut self, mut capture: Capture) -> Result<(), Error> {
+    fn drain(&mut self, mut capture: Capture, base: &[Page]) -> Result<(), Error> {
+        let mut gathered = Vec::new();
         while let Some(piece) = capture.next_piece()? {
-            self.add(piece)?;
+            let changed = self.share(piece, base);
+            if changed.len() * PAGE == piece.bytes.len() {
+                self.store(changed, piece.bytes)?;
+            } else if !changed.is_empty() {
+                gathered.clear();
+                for (address, _) in &changed {
+                    gathered.extend_from_slice(&piece.bytes[address - piece.address..][..PAGE]);
+                }
+                self.store(changed, &gathered)?;
+            }
         }
         Ok(())
     }
 
-    fn add(&mut self, piece: Piece<'_>) -> Result<(), Error> {
-        let mut seen = self.base.compare(piece);
-        // A few shared pages would keep a whole old pack on the disk.
-        if seen.iter().filter(|page| page.stored.is_some()).count() < seen.len() / 2 {
-            seen.iter_mut().for_each(|page| page.stored = None);
-        }
-        let changed = || seen.iter().filter(|page| page.stored.is_none());
-        let mut next = match changed().count() * PAGE {
-            0 => Place { pack: 0, slot: 0 },
-            len if len == piece.bytes.len() => self.append(piece.bytes)?,
-            _ => {
-                let mut gathered = std::mem::take(&mut self.gathered);
-                gathered.clear();
-                changed().for_each(|page| gathered.extend_from_slice(page.bytes));
-                let place = self.append(&gathered)?;
-                self.gathered = gathered;
-                place
-            }
-        };
-        for Seen {
-            address,
-            hash,
-            stored,
-            ..
-        } in seen
+    /// Takes over the pages of a piece that `base` has. Returns the address and hash of each other
+    /// page that is not all zeros.
+    fn share(&mut self, piece: Piece<'_>, base: &[Page]) -> Vec<(usize, u128)> {
+        let mut base = base[base.partition_point(|page| page.address < piece.address)..]
+            .iter()
+            .peekable();
+        let mut changed = Vec::new();
+        for (bytes, address) in piece
+            .bytes
+            .chunks_exact(PAGE)
+            .zip((piece.address..).step_by(PAGE))
         {
-            let place = stored.map_or(next, |place| self.base.adopt(place, &mut self.index.packs));
-            next.slot += u32::from(stored.is_none());
-            self.index.pages.push(Page {
+            let old = base.next_if(|page| page.address == address);
+            if bytes != [0; PAGE] {
+                let hash = xxh3_128(bytes);
+                match old.filter(|old| old.hash == hash) {
+                    Some(&old) => self.index.pages.push(old),
+                    None => changed.push((address, hash)),
+                }
+            }
+        }
+        changed
+    }
+
+    fn store(
+        &mut self,
+        pages: impl IntoIterator<Item = (usize, u128)>,
+        bytes: &[u8],
+    ) -> Result<(), Error> {
+        let Place { pack, slot } = self.append(bytes)?;
+        let placed = pages.into_iter().zip(slot..);
+        self.index
+            .pages
+            .extend(placed.map(|((address, hash), slot)| Page {
                 address,
-                place,
+                place: Place { pack, slot },
                 hash,
-            });
+            }));
+        Ok(())
+    }
+
+    /// Moves the pages out of old packs that are over a quarter dead, or tiny. That bounds the
+    /// dead space and the number of files. It reads from the disk, so writers do not wait for it.
+    fn compact(&mut self) -> Result<(), Error> {
+        let mut pages = std::mem::take(&mut self.index.pages);
+        pages.sort_by_key(|page| page.place);
+        let tiny = (pages.len() / 256).min(PACK_PAGES as usize / 2);
+        let (mut buffer, mut gathered) = (Vec::new(), Vec::new());
+        for live in pages.chunk_by(|a, b| a.place.pack == b.place.pack) {
+            let pack = self.index.packs[live[0].place.pack as usize];
+            if pack.token == self.index.token || live.len() >= tiny.max(pack.pages as usize * 3 / 4)
+            {
+                self.index.pages.extend_from_slice(live);
+                continue;
+            }
+            for batch in live.chunks(MOVE_PAGES) {
+                gathered.clear();
+                read_pages(self.folder, pack, batch, &mut buffer, |page| {
+                    gathered.extend_from_slice(page.bytes)
+                })?;
+                self.store(
+                    batch.iter().map(|page| (page.address, page.hash)),
+                    &gathered,
+                )?;
+            }
         }
         Ok(())
     }
@@ -272,7 +259,7 @@ impl Writer<'_> {
     fn finish(&mut self) -> Result<Written, Error> {
         let Folder { disk, dir } = self.folder;
         self.filling = None;
-        self.index.pages.sort_by_key(|page| page.address);
+        self.index.tidy();
         let encoded = self.index.encode();
         let mut bytes_written = encoded.len() as u64;
         for pack in self.new_packs() {
