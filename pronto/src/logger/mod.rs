@@ -105,6 +105,11 @@ impl Loggers {
         }
     }
 
+    /// Ends the loggers now, for a store that is closed while handles to it remain.
+    pub fn stop(&self) {
+        self.crew.dismiss();
+    }
+
     /// Decides how to log an entry of `len` bytes. `key` stands for the object and the method.
     #[inline]
     pub fn plan(&self, key: u64, len: usize) -> Plan {

@@ -1,0 +1,134 @@
+//! What a manifest says: the object's name and type, and the files that hold it.
+
+use serde::{Deserialize, Serialize};
+
+use super::folder::FileId;
+use crate::state::Identity;
+
+/// The root record of one object.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Manifest {
+    /// The object's name.
+    pub name: String,
+    /// Counts updates. Of two readable manifests, the higher one holds.
+    pub generation: u64,
+    /// Random. It changes when the history does: on creation and on migration.
+    pub lineage: u64,
+    /// The stored type.
+    pub identity: Identity,
+    /// Whether the last writer closed the object.
+    pub clean: bool,
+    /// Oldest first, and never empty. The log reaches back to the first.
+    pub checkpoints: Vec<CheckpointRef>,
+    /// In the order of their calls.
+    pub segments: Vec<SegmentRef>,
+    /// The one image that may be loaded.
+    pub image: Option<ImageRef>,
+    /// What a replica keeps beside its log. `None` for an ordinary object.
+    pub replica: Option<Vec<u8>>,
+}
+
+/// A complete, synced checkpoint.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct CheckpointRef {
+    /// The file.
+    pub file: FileId,
+    /// The calls it holds.
+    pub calls: u64,
+    /// The file's length.
+    pub size: u64,
+    /// XXH3-64 of the whole file, seeded with its salt.
+    pub hash: u64,
+}
+
+/// An allocated, synced segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct SegmentRef {
+    /// The file.
+    pub file: FileId,
+    /// The length it was allocated with.
+    pub size: u64,
+    /// Set once it is synced and will take no more entries.
+    pub sealed: Option<Span>,
+}
+
+/// The entries of a segment.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Span {
+    /// The calls before its first entry.
+    pub after: u64,
+    /// How many it holds.
+    pub entries: u64,
+    /// Where the last one ends.
+    pub bytes: u64,
+}
+
+impl Span {
+    /// The number of its last call.
+    pub fn last(self) -> u64 {
+        self.after.saturating_add(self.entries)
+    }
+}
+
+/// A complete, synced image.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ImageRef {
+    /// Which image.
+    pub token: u64,
+    /// The calls it holds.
+    pub calls: u64,
+    /// Its size on the disk.
+    pub size: u64,
+}
+
+impl Manifest {
+    /// The newest checkpoint.
+    pub fn checkpoint(&self) -> CheckpointRef {
+        *self
+            .checkpoints
+            .last()
+            .expect("a manifest without a checkpoint is never read")
+    }
+
+    /// Every data file that it names.
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        let checkpoints = self.checkpoints.iter().map(|checkpoint| checkpoint.file);
+        checkpoints.chain(self.segments.iter().map(|segment| segment.file))
+    }
+
+    /// Records what a segment holds for good.
+    pub fn seal(&mut self, file: FileId, span: Span) {
+        if let Some(segment) = self
+            .segments
+            .iter_mut()
+            .find(|segment| segment.file == file)
+        {
+            segment.sealed = Some(span);
+        }
+    }
+
+    /// The bytes of sealed log that follow call `calls`.
+    pub fn sealed_bytes_after(&self, calls: u64) -> u64 {
+        let spans = self.segments.iter().filter_map(|segment| segment.sealed);
+        spans
+            .filter(|span| span.last() > calls)
+            .map(|span| span.bytes)
+            .sum()
+    }
+
+    /// Adds a checkpoint, and drops what is not needed to reach `keep_calls` calls before it.
+    pub fn add_checkpoint(&mut self, new: CheckpointRef, keep_calls: u64) {
+        self.checkpoints.retain(|old| old.calls < new.calls);
+        self.checkpoints.push(new);
+        let horizon = new.calls.saturating_sub(keep_calls);
+        let oldest = self
+            .checkpoints
+            .iter()
+            .rposition(|kept| kept.calls <= horizon);
+        self.checkpoints.drain(..oldest.unwrap_or(0));
+        let floor = self.checkpoints[0].calls;
+        self.segments
+            .retain(|segment| segment.sealed.is_none_or(|span| span.last() > floor));
+        self.image = self.image.filter(|image| image.calls >= new.calls);
+    }
+}

@@ -1,0 +1,205 @@
+//! The two manifest files, each with three checksummed copies of the manifest.
+//!
+//! They are overwritten in place, one after the other, which needs no free space. One is
+//! overwritten only while the other is known to be durable. Nothing relies on a manifest until
+//! both hold it, so losing either file loses nothing.
+
+use std::path::PathBuf;
+
+use xxhash_rust::xxh3::xxh3_64;
+
+use super::folder::Folder;
+use super::manifest::Manifest;
+use super::{FORMAT, half_at, word_at};
+use crate::error::{CallRange, Error, IoContext, Result};
+
+const NAMES: [&str; 2] = ["manifest-a", "manifest-b"];
+const MAGIC: &[u8; 8] = b"PRONTOMF";
+const HEADER: usize = 24;
+const COPIES: usize = 3;
+/// Copies start on a sector, so a reader finds them with no length to trust.
+const SECTOR: usize = 512;
+/// Far above a manifest of a terabyte of log. It bounds what a reader allocates.
+const MAX_FILE: u64 = 64 << 20;
+
+/// What one manifest file holds.
+#[derive(Debug, Default)]
+pub struct Contents {
+    /// The newest manifest in it.
+    pub manifest: Option<Manifest>,
+    /// How many intact copies of that one it has.
+    pub copies: usize,
+    /// The format of an intact copy that this release cannot read.
+    pub newer_format: Option<u32>,
+}
+
+/// Finds the intact copies in the bytes of a manifest file.
+pub fn parse(bytes: &[u8]) -> Contents {
+    let mut found = Contents::default();
+    for start in (0..bytes.len()).step_by(SECTOR) {
+        let Some((format, body)) = intact_copy(&bytes[start..]) else {
+            continue;
+        };
+        if format > FORMAT {
+            found.newer_format = Some(format);
+            continue;
+        }
+        let Some(manifest) = super::decode::<Manifest>(body) else {
+            continue;
+        };
+        let best = found.manifest.as_ref().map(|best| best.generation);
+        if best == Some(manifest.generation) {
+            found.copies += 1;
+        } else if best < Some(manifest.generation) && !manifest.checkpoints.is_empty() {
+            (found.manifest, found.copies) = (Some(manifest), 1);
+        }
+    }
+    found
+}
+
+fn intact_copy(bytes: &[u8]) -> Option<(u32, &[u8])> {
+    bytes.starts_with(MAGIC).then_some(())?;
+    let checked = bytes.get(16..HEADER.checked_add(half_at(bytes, 20)? as usize)?)?;
+    (xxh3_64(checked) == word_at(bytes, 8)?).then_some((half_at(bytes, 16)?, &checked[8..]))
+}
+
+fn render(manifest: &Manifest) -> Vec<u8> {
+    let body = super::encode(manifest);
+    let checked = [
+        &FORMAT.to_le_bytes()[..],
+        &(body.len() as u32).to_le_bytes(),
+        &body,
+    ]
+    .concat();
+    let mut copy = [&MAGIC[..], &xxh3_64(&checked).to_le_bytes(), &checked].concat();
+    copy.resize(copy.len().next_multiple_of(SECTOR), 0);
+    copy.repeat(COPIES)
+}
+
+/// The manifest that holds, as read from the disk.
+#[derive(Debug)]
+pub struct Found {
+    /// The manifest.
+    pub manifest: Manifest,
+    /// The files that hold fewer intact copies than a crash can explain.
+    pub damaged: Vec<PathBuf>,
+    /// The writer for the next manifest.
+    pub slots: Slots,
+}
+
+/// Reads both files and takes the newest intact manifest.
+pub fn read(folder: &Folder) -> Result<Found> {
+    let paths = NAMES.map(|name| folder.path.join(name));
+    let [first, second] = [0, 1].map(|slot| read_file(folder, &paths[slot]));
+    let files = [first?, second?];
+    if let Some(version) = files.iter().find_map(|file| file.newer_format) {
+        return Err(Error::NewerFormat {
+            path: folder.path.clone(),
+            version,
+        });
+    }
+    let generations = files
+        .each_ref()
+        .map(|file| file.manifest.as_ref().map(|m| m.generation));
+    let best = usize::from(generations[1] > generations[0]);
+    let Some(manifest) = files[best].manifest.clone() else {
+        let (path, all) = (
+            paths[0].clone(),
+            CallRange {
+                first: 0,
+                last: None,
+            },
+        );
+        return Err(folder.damaged(path, "and its twin are both unreadable", all));
+    };
+    let is_damaged = |slot: &usize| {
+        let behind = generations[*slot].is_some_and(|own| own < manifest.generation);
+        let may_be_torn = *slot == best && generations[0] != generations[1];
+        files[*slot].copies < COPIES && !behind && !may_be_torn
+    };
+    let damaged = (0..2)
+        .filter(is_damaged)
+        .map(|slot| paths[slot].clone())
+        .collect();
+    Ok(Found {
+        slots: Slots {
+            newest: best,
+            unsure: Some(render(&manifest)),
+        },
+        manifest,
+        damaged,
+    })
+}
+
+/// Runs `attempt` on the manifest of an object that another process may be writing, and again if it
+/// fails and the manifest has changed meanwhile.
+pub fn beside_writer<R>(
+    folder: &Folder,
+    mut attempt: impl FnMut(&Found) -> Result<R>,
+) -> Result<R> {
+    const ATTEMPTS: usize = 20;
+    // Both files can be caught halfway through being overwritten, one after the other.
+    let read_settled = || {
+        read(folder)
+            .or_else(|_| read(folder))
+            .or_else(|_| read(folder))
+    };
+    let mut found = read_settled()?;
+    for _ in 1..ATTEMPTS {
+        let error = match attempt(&found) {
+            Ok(value) => return Ok(value),
+            Err(error) => error,
+        };
+        let now = read_settled()?;
+        if now.manifest == found.manifest {
+            return Err(error);
+        }
+        found = now;
+    }
+    attempt(&found)
+}
+
+fn read_file(folder: &Folder, path: &std::path::Path) -> Result<Contents> {
+    let Some(file) = folder.open_if_present(path)? else {
+        return Ok(Contents::default());
+    };
+    let mut bytes = vec![0; file.size().doing("read", path)?.min(MAX_FILE) as usize];
+    let read = file.read_at(&mut bytes, 0).doing("read", path)?;
+    Ok(parse(&bytes[..read]))
+}
+
+/// Writes manifests.
+#[derive(Debug, Default)]
+pub struct Slots {
+    /// The file that holds the newest manifest.
+    newest: usize,
+    /// Its contents, while they may be in the page cache alone: their writer may have died.
+    unsure: Option<Vec<u8>>,
+}
+
+impl Slots {
+    /// Writes `manifest` to both files. After an error, either it or the last one may hold.
+    pub fn write(&mut self, folder: &Folder, manifest: &Manifest) -> Result<()> {
+        if let Some(bytes) = &self.unsure {
+            overwrite(folder, self.newest, bytes)?;
+            self.unsure = None;
+        }
+        let bytes = render(manifest);
+        for _ in NAMES {
+            overwrite(folder, 1 - self.newest, &bytes)?;
+            self.newest = 1 - self.newest;
+        }
+        Ok(())
+    }
+}
+
+fn overwrite(folder: &Folder, slot: usize, bytes: &[u8]) -> Result<()> {
+    let path = folder.path.join(NAMES[slot]);
+    let file = folder.open_or_restore(&path)?;
+    // A copy of an older, longer manifest must not outlive it at the end of the file.
+    let old_size = file.size().doing("read", &path)?.min(MAX_FILE) as usize;
+    let mut padded = bytes.to_vec();
+    padded.resize(bytes.len().max(old_size), 0);
+    file.write_at(&padded, 0).doing("write", &path)?;
+    file.sync().doing("sync", &path)
+}

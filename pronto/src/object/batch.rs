@@ -1,0 +1,117 @@
+//! Batches: calls that run at once under a lease of the gate, and commit together as one entry.
+
+use std::cell::Cell;
+
+use super::call::{Attempt, KEPT_BUFFER};
+use super::resident::Resident;
+use super::{Core, Status};
+use crate::codec::{self, ArgsReader};
+use crate::error::{Error, Result};
+use crate::journal::entry::{self, BATCH, Call};
+use crate::journal::log::Log;
+use crate::state::Root;
+use crate::thread::frame;
+use crate::thread::gate::Gate;
+
+/// The error of every call in a batch after one has failed.
+pub(super) fn failed() -> Error {
+    Error::aborted("a call in it failed")
+}
+
+/// Taints the object if calls were made since `start` and the batch did not get to `kept`.
+struct Undo<'a, T: Root> {
+    core: &'a Core<T>,
+    start: usize,
+    kept: Cell<bool>,
+}
+
+impl<T: Root> Drop for Undo<'_, T> {
+    fn drop(&mut self) {
+        if !self.kept.get() && self.core.batch.lock().len() > self.start {
+            self.core.taint();
+        }
+    }
+}
+
+impl<T: Root> Core<T> {
+    pub(crate) fn batch<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+        frame::refuse_nested()?;
+        let log = self.log()?;
+        let writing = self.write_with_room(log, 0)?;
+        if writing.is_leased() {
+            drop(writing);
+            return self.all_or_nothing(body);
+        }
+        self.batch.lock().clear();
+        let lease = Gate::lease(writing);
+        let outcome = self.all_or_nothing(|| {
+            let value = body()?;
+            self.commit_batch(log).map(|()| value)
+        });
+        // Even a batch that changed nothing may have read what others have not synced yet.
+        let number = (self.status() == Status::Ready).then(|| log.committed());
+        drop(lease);
+        self.acknowledge(Attempt { outcome, number })
+    }
+
+    fn all_or_nothing<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
+        let undo = Undo {
+            core: self,
+            start: self.batch.lock().len(),
+            kept: false.into(),
+        };
+        let value = body()?;
+        undo.kept.set(true);
+        Ok(value)
+    }
+
+    fn commit_batch(&self, log: &Log) -> Result<()> {
+        if self.status() != Status::Ready {
+            return Err(failed());
+        }
+        let mut calls = self.batch.lock();
+        if !calls.is_empty() {
+            let call = Call {
+                method: BATCH,
+                args: &calls,
+                facts: None,
+            };
+            self.schedule(log.commit(call, entry::hash_args(&calls), None)?.chores);
+        }
+        calls.clear();
+        calls.shrink_to(KEPT_BUFFER / 16);
+        Ok(())
+    }
+
+    #[inline(never)]
+    pub(super) fn call_in_batch<R: Clone>(
+        &self,
+        resident: &mut Resident<T>,
+        method: u16,
+        args: &[u8],
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Result<R> {
+        if self.batch.lock().len() + args.len() > codec::MAX_ENTRY {
+            let reason = format!(
+                "a batch takes at most {} MiB; split it",
+                codec::MAX_ENTRY >> 20
+            );
+            return Err(Error::TooLarge {
+                object: self.folder.object.clone(),
+                reason,
+            });
+        }
+        let sample = self.upkeep.sample();
+        let outcome = self.run_alone(resident, method, args, run, |facts| {
+            Call {
+                method,
+                args,
+                facts,
+            }
+            .append_to(&mut self.batch.lock());
+            Ok(())
+        });
+        self.upkeep.record(sample);
+        outcome
+    }
+}

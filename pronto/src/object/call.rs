@@ -1,0 +1,277 @@
+//! The write path: encode, run on the decoded arguments, commit, clone the result out.
+
+use std::cell::Cell;
+use std::ops::Deref;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pronto_alloc::Heap;
+
+use super::resident::{self, Resident};
+use super::{Core, Object, Slot, ready, stored};
+use crate::codec::{self, ArgsReader, ArgsWriter};
+use crate::error::{Error, Result};
+use crate::journal::entry::{self, Call, Facts};
+use crate::journal::log::{Log, Stager};
+use crate::state::Root;
+use crate::thread::frame::{self, Frame, Mode};
+use crate::thread::gate::Writing;
+
+/// A thread keeps a buffer up to this size between calls.
+pub(super) const KEPT_BUFFER: usize = 1 << 20;
+
+thread_local!(static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
+
+/// Encoded arguments, in this thread's buffer.
+pub(super) struct Args(Vec<u8>);
+
+impl Deref for Args {
+    type Target = [u8];
+
+    #[inline]
+    fn deref(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl Drop for Args {
+    #[inline]
+    fn drop(&mut self) {
+        if self.0.capacity() <= KEPT_BUFFER {
+            self.0.clear();
+            _ = BUFFER.try_with(|buffer| buffer.set(std::mem::take(&mut self.0)));
+        }
+    }
+}
+
+impl<T: Root> Object<T> {
+    /// Runs and logs a `&mut self` method. An error from `run` means that nothing has changed.
+    #[inline]
+    pub fn call<R: Clone>(
+        &self,
+        method: u16,
+        encode: impl FnOnce(&mut ArgsWriter<'_>) -> Result<(), codec::Error>,
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Result<R> {
+        self.core.call(method, &self.core.encode(encode)?, run)
+    }
+}
+
+/// Commits one running call.
+pub(super) struct Appender<'a, T> {
+    core: &'a Core<T>,
+    log: &'a Log,
+    method: u16,
+    args: &'a [u8],
+    handed_off: Option<HandedOff<'a>>,
+    /// The call's number, once it has committed.
+    number: &'a Cell<Option<u64>>,
+}
+
+#[derive(Clone, Copy)]
+struct HandedOff<'a> {
+    stager: Stager,
+    /// Waits for the logger, and gives the hash of the arguments.
+    wait: &'a dyn Fn() -> u64,
+}
+
+impl<T: Root> Appender<'_, T> {
+    /// Must run outside the object's heap.
+    #[inline]
+    pub fn commit(&self, facts: Option<Facts>) -> Result<()> {
+        let hash = self
+            .handed_off
+            .map_or_else(|| entry::hash_args(self.args), |off| (off.wait)());
+        let call = Call {
+            method: self.method,
+            args: self.args,
+            facts,
+        };
+        let committed = self
+            .log
+            .commit(call, hash, self.handed_off.map(|off| off.stager))?;
+        self.number.set(Some(committed.number));
+        self.core.schedule(committed.chores);
+        Ok(())
+    }
+}
+
+/// What an attempt at a call gave, and its number if it committed.
+pub(super) struct Attempt<R> {
+    pub outcome: R,
+    pub number: Option<u64>,
+}
+
+impl<T: Root> Core<T> {
+    #[inline]
+    pub(super) fn encode(
+        &self,
+        encode: impl FnOnce(&mut ArgsWriter<'_>) -> Result<(), codec::Error>,
+    ) -> Result<Args> {
+        frame::refuse_nested()?;
+        let mut args = Args(BUFFER.try_with(Cell::take).unwrap_or_default());
+        encode(&mut ArgsWriter::new(&mut args.0)).map_err(|error| self.unstorable(&error))?;
+        Ok(args)
+    }
+
+    #[inline]
+    pub(super) fn call<R: Clone>(
+        &self,
+        method: u16,
+        args: &[u8],
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Result<R> {
+        let log = self.log()?;
+        let mut writing = self.write_with_room(log, args.len())?;
+        let is_batched = writing.is_leased();
+        let resident = ready(writing.as_mut());
+        if is_batched {
+            return self.call_in_batch(resident, method, args, run);
+        }
+        let attempt = self.logging(log, method, args, |appender| {
+            self.run_alone(resident, method, args, run, |facts| appender.commit(facts))
+        });
+        drop(writing);
+        self.acknowledge(attempt)
+    }
+
+    /// Takes the gate for a call whose entry is sure to have room.
+    #[inline]
+    pub(super) fn write_with_room(&self, log: &Log, args: usize) -> Result<Writing<'_, Slot<T>>> {
+        loop {
+            let writing = self.write()?;
+            let Err(error) = log.reserve(args) else {
+                return Ok(writing);
+            };
+            drop(writing);
+            self.heal(error)?;
+        }
+    }
+
+    /// Runs `body`, with a logger copying `args` meanwhile where that pays.
+    #[inline]
+    pub(super) fn logging<R>(
+        &self,
+        log: &Log,
+        method: u16,
+        args: &[u8],
+        body: impl FnOnce(&Appender<'_, T>) -> R,
+    ) -> Attempt<R> {
+        let loggers = &self.runtime.loggers;
+        let plan = loggers.plan(
+            (std::ptr::from_ref(self).addr() as u64) << 16 | u64::from(method),
+            args.len(),
+        );
+        let sample = self.upkeep.sample();
+        let number = &Cell::new(None);
+        let appender = Appender {
+            core: self,
+            log,
+            method,
+            args,
+            handed_off: None,
+            number,
+        };
+        let outcome = if plan.hands_off() {
+            let hash = AtomicU64::new(0);
+            let stager = Stager(std::ptr::from_ref(&hash).addr());
+            let job = || {
+                hash.store(entry::hash_args(args), Relaxed);
+                log.stage(stager, args);
+            };
+            let outcome = loggers.beside(&job, |ticket| {
+                let wait = &|| {
+                    ticket.wait();
+                    hash.load(Relaxed)
+                };
+                body(&Appender {
+                    handed_off: Some(HandedOff { stager, wait }),
+                    ..appender
+                })
+            });
+            if number.get().is_none() {
+                log.unstage(stager);
+            }
+            outcome
+        } else {
+            body(&appender)
+        };
+        loggers.finish(plan);
+        self.upkeep.record(sample);
+        Attempt {
+            outcome,
+            number: number.get(),
+        }
+    }
+
+    /// Runs an operation that has the state to itself, and taints the object if it ran but did not
+    /// commit.
+    #[inline]
+    pub(super) fn run_alone<R: Clone>(
+        &self,
+        resident: &mut Resident<T>,
+        method: u16,
+        args: &[u8],
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        commit: impl FnOnce(Option<Facts>) -> Result<()>,
+    ) -> Result<R> {
+        let (state, heap) = resident.parts();
+        let _scope = heap.map(Heap::enter);
+        let frame = Frame::enter(Mode::Exclusive, None);
+        let outcome = catch_unwind(AssertUnwindSafe(|| run(state, ArgsReader::new(args))));
+        let facts = frame.leave().facts;
+        let outside = pronto_alloc::outside();
+        match outcome {
+            Ok(Ok(value)) => {
+                commit(facts).inspect_err(|_| self.taint())?;
+                Ok(take_out(value, heap, outside))
+            }
+            Ok(Err(error)) => Err(self.unstorable(&error)),
+            Err(payload) => {
+                self.taint();
+                Err(self.panicked(method, &*payload))
+            }
+        }
+    }
+
+    /// Holds a result back until its call is as durable as was promised. The gate is free by now.
+    #[inline]
+    pub(super) fn acknowledge<R>(&self, attempt: Attempt<Result<R>>) -> Result<R> {
+        match attempt.number {
+            Some(number) if self.waits_for_disk => self.wait_for_disk(number)?,
+            Some(_) => {}
+            None => self.roll_back(),
+        }
+        attempt.outcome
+    }
+
+    #[cold]
+    pub(super) fn unstorable(&self, error: &codec::Error) -> Error {
+        stored::unstorable(&self.folder.object, error)
+    }
+
+    #[cold]
+    pub(super) fn panicked(&self, method: u16, payload: &(dyn std::any::Any + Send)) -> Error {
+        resident::panicked(
+            &self.folder.object,
+            T::METHODS[usize::from(method)].name,
+            payload,
+        )
+    }
+}
+
+/// Clones a result out of the heap, then frees the original from inside, which is the quick way.
+#[inline]
+pub(super) fn take_out<R: Clone>(
+    value: R,
+    heap: Option<&Heap>,
+    outside: pronto_alloc::Outside,
+) -> R {
+    if heap.is_none() {
+        return value;
+    }
+    let copy = value.clone();
+    drop(outside);
+    copy
+}

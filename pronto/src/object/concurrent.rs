@@ -1,0 +1,194 @@
+//! The write path of `#[op]` methods on `&self`, which run beside each other.
+//!
+//! A call that fails taints the object and poisons its locks before it lets go of them. Calls that
+//! never touch those locks commit as usual. One that does is abandoned, and runs again alone after
+//! the rebuild. So one call's failure costs no other call.
+
+use std::cell::{Cell, RefCell};
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use pronto_alloc::Heap;
+use smallvec::SmallVec;
+
+use super::call::{Appender, Attempt, take_out};
+use super::resident::Resident;
+use super::{Core, Object, Slot, Status, ready};
+use crate::codec::{self, ArgsReader, ArgsWriter};
+use crate::error::{Error, Result};
+use crate::journal::entry::Facts;
+use crate::journal::log::Log;
+use crate::state::Root;
+use crate::thread::frame::{self, Concurrent, Frame, Mode};
+use crate::thread::gate::Operating;
+use crate::thread::holds::Resource;
+use crate::thread::lock::Word;
+
+impl<T: Root> Object<T> {
+    /// Runs and logs an `#[op]` method on `&self`. `run` is called again if another call's failure
+    /// or a deadlock made it give up.
+    #[inline]
+    pub fn call_shared<R: Clone>(
+        &self,
+        method: u16,
+        encode: impl FnOnce(&mut ArgsWriter<'_>) -> Result<(), codec::Error>,
+        run: impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Result<R> {
+        let core = &*self.core;
+        let args = core.encode(encode)?;
+        match core.call_beside_others(method, &args, &run) {
+            Some(outcome) => outcome,
+            None => core.call_again_alone(method, &args, &run),
+        }
+    }
+}
+
+/// A concurrent call that is running.
+struct Running<'a, T: Root> {
+    core: &'a Core<T>,
+    appender: &'a Appender<'a, T>,
+    kept: RefCell<SmallVec<[Arc<Word>; 4]>>,
+    /// Why `op_commit` failed, unless it was because of another call.
+    error: Cell<Option<Box<Error>>>,
+    failed: Cell<bool>,
+}
+
+impl<T: Root> Concurrent for Running<'_, T> {
+    fn commit(&self, facts: Facts) -> bool {
+        // The user's own locks may have let this call see half of one that failed.
+        let _outside = pronto_alloc::outside();
+        let commit = || {
+            self.appender
+                .commit(Some(facts))
+                .map_err(|e| self.error.set(Some(e.into())))
+        };
+        self.core.status() == Status::Ready && commit().is_ok()
+    }
+
+    #[inline]
+    fn keep(&self, word: Arc<Word>) {
+        let _outside = pronto_alloc::outside();
+        self.kept.borrow_mut().push(word);
+    }
+
+    fn kept(&self) -> Vec<Resource> {
+        self.kept
+            .borrow()
+            .iter()
+            .map(|word| Resource::at(&**word))
+            .collect()
+    }
+}
+
+impl<T: Root> Running<'_, T> {
+    fn fail(&self) {
+        self.core.taint();
+        self.failed.set(true);
+    }
+}
+
+impl<T: Root> Drop for Running<'_, T> {
+    #[inline]
+    fn drop(&mut self) {
+        self.kept
+            .get_mut()
+            .iter()
+            .for_each(|word| word.let_go(self.failed.get()));
+    }
+}
+
+impl<T: Root> Core<T> {
+    /// `None` if the call must run alone.
+    #[inline]
+    fn call_beside_others<R: Clone>(
+        &self,
+        method: u16,
+        args: &[u8],
+        run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Option<Result<R>> {
+        let (log, operating) = self.operate(args.len())?;
+        let taints = self.taints.load(Relaxed);
+        let Attempt { outcome, number } = self.logging(log, method, args, |appender| {
+            self.run_beside_others(ready(operating.as_ref()), appender, method, args, run)
+        });
+        drop(operating);
+        let outcome = self.acknowledge(Attempt {
+            outcome: outcome?,
+            number,
+        });
+        // Of two calls that panic together, one may only have met a lock that the other poisoned.
+        let has_company = || number.is_none() && self.taints.load(Relaxed) > taints + 1;
+        (!(matches!(outcome, Err(Error::Panicked { .. })) && has_company())).then_some(outcome)
+    }
+
+    /// Enters the gate if all is well. Whatever is not, the exclusive path mends or reports.
+    #[inline]
+    fn operate(&self, args: usize) -> Option<(&Log, Operating<'_, Slot<T>>)> {
+        let log = self.log().ok()?;
+        let operating = self.gate.operate().ok()?;
+        (self.status() == Status::Ready && log.reserve(args).is_ok()).then_some((log, operating))
+    }
+
+    #[cold]
+    fn call_again_alone<R: Clone>(
+        &self,
+        method: u16,
+        args: &[u8],
+        run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Result<R> {
+        self.call(method, args, |state, args| run(state, args))
+    }
+
+    #[inline]
+    fn run_beside_others<R: Clone>(
+        &self,
+        resident: &Resident<T>,
+        appender: &Appender<'_, T>,
+        method: u16,
+        args: &[u8],
+        run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+    ) -> Option<Result<R>> {
+        let heap = resident.heap.as_deref();
+        let _scope = heap.map(Heap::enter);
+        let (kept, error, failed) = Default::default();
+        let running = Running {
+            core: self,
+            appender,
+            kept,
+            error,
+            failed,
+        };
+        let frame = Frame::enter(Mode::Concurrent, None);
+        let outcome = frame::offering(&running, || {
+            catch_unwind(AssertUnwindSafe(|| {
+                run(resident.state(), ArgsReader::new(args))
+            }))
+        });
+        let trace = frame.leave();
+        let outside = pronto_alloc::outside();
+        if trace.abandoned {
+            running.fail();
+            return running.error.take().map(|error| Err(*error));
+        }
+        Some(match outcome {
+            Ok(Ok(value)) => {
+                let committed = if trace.passed_commit {
+                    Ok(())
+                } else {
+                    appender.commit(trace.facts)
+                };
+                let committed = committed.inspect_err(|_| running.fail());
+                drop(running);
+                committed.map(|()| take_out(value, heap, outside))
+            }
+            Ok(Err(error)) => Err(self.unstorable(&error)),
+            Err(payload) => {
+                if !trace.passed_commit {
+                    running.fail();
+                }
+                Err(self.panicked(method, &*payload))
+            }
+        })
+    }
+}

@@ -1,0 +1,317 @@
+//! Builds a state from an object's files: the image or a checkpoint, then the log after it.
+//!
+//! Opening, rollback, background checkpoints and `verify` all come through here. It changes no data
+//! file; the repairs that it needed come back in the [`Survey`].
+
+use std::any::TypeId;
+use std::hash::{Hash, Hasher};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use pronto_alloc::Heap;
+
+use super::replay::Replayer;
+use super::resident::{self, Resident};
+use super::stored;
+use crate::error::{CallRange, Error, Result};
+use crate::image::{self, Token};
+use crate::journal::folder::Folder;
+use crate::journal::manifest::{ImageRef, Manifest};
+use crate::journal::reader::{Bookmark, LogReader, Survey};
+use crate::options::Options;
+use crate::report::{Progress, Source};
+use crate::state::Root;
+
+const PROGRESS_EVERY: Duration = Duration::from_millis(100);
+
+/// Where the state is built.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Placement {
+    /// In a heap of its own, from the image, as far as the object can have those.
+    Heap,
+    /// In ordinary memory, from a checkpoint.
+    Plain,
+}
+
+/// What to build.
+#[derive(Clone, Copy, Debug)]
+pub struct Goal<'a> {
+    placement: Placement,
+    until: Option<u64>,
+    /// Whether call `until` is known to have been made.
+    is_certain: bool,
+    reports_progress: bool,
+    cancel: Option<&'a AtomicBool>,
+}
+
+impl<'a> Goal<'a> {
+    /// The state at the end of the log.
+    pub fn new(placement: Placement) -> Self {
+        Self {
+            placement,
+            until: None,
+            is_certain: false,
+            reports_progress: false,
+            cancel: None,
+        }
+    }
+
+    /// The state after call `calls`. It is damage if the log ends before.
+    pub fn until(self, calls: u64) -> Self {
+        Self {
+            is_certain: true,
+            ..self.as_of(calls)
+        }
+    }
+
+    /// The state after call `calls`, which may never have been made.
+    pub fn as_of(self, calls: u64) -> Self {
+        Self {
+            until: Some(calls),
+            ..self
+        }
+    }
+
+    /// Tells the user's callback how the replay is going.
+    pub fn reporting_progress(self) -> Self {
+        Self {
+            reports_progress: true,
+            ..self
+        }
+    }
+
+    /// Gives up with [`Error::Closed`] once `flag` is set.
+    pub fn cancelled_by(self, flag: &'a AtomicBool) -> Self {
+        Self {
+            cancel: Some(flag),
+            ..self
+        }
+    }
+}
+
+/// A state, and how it was built.
+pub struct Loaded<T> {
+    /// The state.
+    pub resident: Resident<T>,
+    /// What it started from.
+    pub source: Source,
+    /// Why that was not the image, if there is one.
+    pub image_passed_over: Option<String>,
+    /// The replay that followed.
+    pub replay: Replay,
+}
+
+/// How a replay went.
+pub struct Replay {
+    /// The number of the last call in the state.
+    pub calls: u64,
+    /// How many were replayed.
+    pub replayed: u64,
+    /// How long that took.
+    pub took: Duration,
+    /// Where it stopped.
+    pub bookmark: Option<Bookmark>,
+    /// What it came across.
+    pub survey: Survey,
+}
+
+/// A token for a new image of a `T`. Its low half is that of every such image in this executable,
+/// so the image of one Rust type is never taken for another that has the same stored name.
+pub fn new_token<T: Root>() -> Token {
+    Token(crate::entropy::word() << 32 | u64::from(type_mark::<T>()))
+}
+
+fn type_mark<T: Root>() -> u32 {
+    let mut hasher = xxhash_rust::xxh3::Xxh3::new();
+    TypeId::of::<T>().hash(&mut hasher);
+    hasher.finish() as u32
+}
+
+/// Builds the state that `goal` asks for. The files of `manifest` must stay in place meanwhile.
+pub fn load<T: Root>(
+    folder: &Folder,
+    manifest: &Manifest,
+    options: &Options,
+    goal: Goal<'_>,
+) -> Result<Loaded<T>> {
+    let is_early = |calls: u64| goal.until.is_none_or(|until| calls <= until);
+    let wants_heap = goal.placement == Placement::Heap;
+    let mut image_passed_over = None;
+    if let Some(image) = manifest
+        .image
+        .filter(|image| wants_heap && is_early(image.calls))
+    {
+        match load_image::<T>(folder, image, options) {
+            Ok(mut resident) => {
+                let replay = replay(
+                    folder,
+                    manifest,
+                    options,
+                    goal,
+                    &mut resident,
+                    Start::after(image.calls),
+                );
+                if !options.read_only {
+                    image::survived(&*folder.disk, &folder.images_path(), Token(image.token));
+                }
+                return Ok(Loaded {
+                    resident,
+                    source: Source::Image,
+                    image_passed_over,
+                    replay: replay?,
+                });
+            }
+            Err(reason) => image_passed_over = Some(reason),
+        }
+    }
+    let checkpoint = manifest
+        .checkpoints
+        .iter()
+        .rfind(|checkpoint| is_early(checkpoint.calls));
+    let checkpoint = *checkpoint.ok_or_else(|| Error::NoSuchCall {
+        object: folder.object.clone(),
+        call: goal.until.unwrap_or_default(),
+        kept: CallRange {
+            first: manifest.checkpoints[0].calls,
+            last: None,
+        },
+    })?;
+    let heap =
+        (wants_heap && resident::heapless_because::<T>().is_none()).then(|| new_heap(manifest));
+    let stored::Read {
+        mut resident,
+        repair,
+    } = stored::read::<T>(folder, checkpoint, heap.flatten())?;
+    let mut replay = replay(
+        folder,
+        manifest,
+        options,
+        goal,
+        &mut resident,
+        Start::after(checkpoint.calls),
+    )?;
+    replay.survey.repairs.extend(repair);
+    Ok(Loaded {
+        resident,
+        source: Source::Checkpoint,
+        image_passed_over,
+        replay,
+    })
+}
+
+fn new_heap(manifest: &Manifest) -> Option<Heap> {
+    let refused =
+        |error: &_| tracing::warn!(object = manifest.name, %error, "no heap, so no images");
+    Heap::new(manifest.lineage).inspect_err(refused).ok()
+}
+
+fn load_image<T: Root>(
+    folder: &Folder,
+    image: ImageRef,
+    options: &Options,
+) -> Result<Resident<T>, String> {
+    if let Some(reason) = resident::heapless_because::<T>() {
+        return Err(reason);
+    }
+    if image.token as u32 != type_mark::<T>() {
+        return Err("it was taken by another build, or of another Rust type".to_owned());
+    }
+    let loaded = image::load(
+        &*folder.disk,
+        &folder.images_path(),
+        Token(image.token),
+        !options.read_only,
+    );
+    let loaded = loaded.map_err(|error| error.to_string())?;
+    resident::guarded(&folder.object, "default", || Resident::from_image(loaded))
+        .map_err(|e| e.to_string())
+}
+
+/// Where in the log a state stands.
+#[derive(Clone, Copy, Debug)]
+pub struct Start {
+    /// The calls that it holds.
+    pub calls: u64,
+    /// The place after the last of them, if that is known.
+    pub bookmark: Option<Bookmark>,
+}
+
+impl Start {
+    fn after(calls: u64) -> Self {
+        Self {
+            calls,
+            bookmark: None,
+        }
+    }
+}
+
+/// Brings `resident` from `start` to `goal`.
+pub fn replay<T: Root>(
+    folder: &Folder,
+    manifest: &Manifest,
+    options: &Options,
+    goal: Goal<'_>,
+    resident: &mut Resident<T>,
+    start: Start,
+) -> Result<Replay> {
+    let began = Instant::now();
+    let mut reader = LogReader::new(folder, manifest, start.calls)?.resuming(start.bookmark);
+    let mut replayer = Replayer::new(&folder.object, resident, options.replay_changed_ops);
+    let on_progress = options
+        .on_progress
+        .as_deref()
+        .filter(|_| goal.reports_progress);
+    let total = reader.known_entries();
+    let report = |replayed: u64, total: u64| {
+        on_progress.inspect(|report| {
+            report(&Progress {
+                object: &folder.object,
+                replayed,
+                total,
+            })
+        });
+    };
+    let mut reported = began;
+    while goal.until != Some(reader.calls()) && reader.advance()? {
+        replayer.apply(reader.entry())?;
+        if goal.cancel.is_some_and(|flag| flag.load(Ordering::Relaxed)) {
+            return Err(Error::Closed {
+                path: folder.path.clone(),
+            });
+        }
+        if on_progress.is_some() && reported.elapsed() >= PROGRESS_EVERY {
+            let replayed = reader.calls() - start.calls;
+            report(replayed, total.max(replayed));
+            reported = Instant::now();
+        }
+    }
+    let (calls, replayed) = (reader.calls(), reader.calls() - start.calls);
+    if let Some(until) = goal.until.filter(|&until| until > calls) {
+        let kept = CallRange {
+            first: manifest.checkpoints[0].calls,
+            last: Some(calls),
+        };
+        let never_made = Error::NoSuchCall {
+            object: folder.object.clone(),
+            call: until,
+            kept,
+        };
+        return Err(if goal.is_certain {
+            reader.ends_early(until)
+        } else {
+            never_made
+        });
+    }
+    replayer.finish()?;
+    if replayed > 0 {
+        report(replayed, replayed);
+    }
+    let bookmark = reader.bookmark();
+    Ok(Replay {
+        calls,
+        replayed,
+        took: began.elapsed(),
+        bookmark,
+        survey: reader.finish(),
+    })
+}

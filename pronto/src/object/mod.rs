@@ -1,0 +1,247 @@
+//! An open object: its state behind a gate, and the log that the state always agrees with.
+//!
+//! A call changes the state first and commits second. If it cannot commit, the object is marked
+//! [`Status::Tainted`], and whoever next gets the gate rebuilds the state from the files. Nobody
+//! sees a tainted state.
+//!
+//! Locks, outermost first: `upkeep.snapshotting`, the gate, the user's `Lock`s, the log's.
+
+mod batch;
+mod call;
+mod close;
+mod concurrent;
+mod follow;
+pub mod load;
+pub mod open;
+mod pending;
+mod policy;
+mod read;
+pub mod replay;
+pub mod resident;
+mod snapshot;
+mod stats;
+pub mod stored;
+mod upkeep;
+
+use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+pub use self::close::Closing;
+use self::follow::Position;
+use self::load::{Goal, Placement};
+pub use self::pending::Pending;
+pub use self::read::ReadGuard;
+use self::resident::Resident;
+use self::upkeep::Upkeep;
+use crate::background::Background;
+use crate::error::{Error, Result};
+use crate::journal::folder::Folder;
+use crate::journal::log::Log;
+use crate::logger::Loggers;
+use crate::options::Options;
+use crate::report::Recovery;
+use crate::state::Root;
+use crate::thread::deadlock::Stuck;
+use crate::thread::gate::{Gate, Writing};
+
+/// What the objects of one store share.
+pub struct Runtime {
+    /// How the store was opened.
+    pub options: Options,
+    /// Its logger threads.
+    pub loggers: Loggers,
+    /// Its background threads.
+    pub background: Background,
+}
+
+/// What a handle holds: the object, and the store that it keeps open.
+pub struct Object<T> {
+    pub(crate) core: Arc<Core<T>>,
+    pub(crate) store: Arc<dyn Send + Sync>,
+}
+
+impl<T> Clone for Object<T> {
+    fn clone(&self) -> Self {
+        Self {
+            core: self.core.clone(),
+            store: self.store.clone(),
+        }
+    }
+}
+
+impl<T> fmt::Debug for Object<T> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(&self.core.folder.object, f)
+    }
+}
+
+// A panic never leaves a half-made change where a later call can see it.
+impl<T> UnwindSafe for Object<T> {}
+impl<T> RefUnwindSafe for Object<T> {}
+
+/// The state, absent once the object is closed and while a rebuild fails.
+type Slot<T> = Option<Resident<T>>;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+enum Status {
+    Ready,
+    /// The state holds a change that the log does not.
+    Tainted,
+    Closed,
+}
+
+enum Backing {
+    Writer(Box<Log>),
+    Reader(Box<Mutex<Position>>),
+}
+
+/// One open object.
+pub struct Core<T> {
+    gate: Gate<Slot<T>>,
+    status: AtomicU8,
+    /// How many calls have tainted it.
+    taints: AtomicU64,
+    /// Whether results wait for the disk.
+    waits_for_disk: bool,
+    backing: Backing,
+    runtime: Arc<Runtime>,
+    folder: Folder,
+    /// The calls of the open batch. Only the gate's lessee uses it.
+    batch: Mutex<Vec<u8>>,
+    recovery: Recovery,
+    upkeep: Upkeep,
+    this: Weak<Self>,
+}
+
+impl<T: Root> Core<T> {
+    const CONCURRENT: bool = {
+        let mut rest = T::METHODS;
+        loop {
+            match rest {
+                [method, others @ ..] if !method.concurrent => rest = others,
+                _ => break !rest.is_empty(),
+            }
+        }
+    };
+
+    /// The log, unless the object is read-only.
+    #[inline]
+    pub fn log(&self) -> Result<&Log> {
+        match &self.backing {
+            Backing::Writer(log) => Ok(log),
+            Backing::Reader(_) => Err(Error::ReadOnly {
+                path: self.folder.path.clone(),
+            }),
+        }
+    }
+
+    #[inline]
+    fn status(&self) -> Status {
+        match self.status.load(Acquire) {
+            0 => Status::Ready,
+            1 => Status::Tainted,
+            _ => Status::Closed,
+        }
+    }
+
+    /// Only a holder of the gate may call it.
+    fn set_status(&self, status: Status) {
+        self.status.store(status as u8, Release);
+    }
+
+    fn taint(&self) {
+        self.taints.fetch_add(1, Relaxed);
+        self.set_status(Status::Tainted);
+    }
+
+    /// Takes the gate for writing, with the state ready.
+    #[inline]
+    fn write(&self) -> Result<Writing<'_, Slot<T>>> {
+        let mut writing = self.gate.write().map_err(|stuck| self.stuck(stuck))?;
+        if self.status() != Status::Ready {
+            self.make_ready(&mut writing)?;
+        }
+        Ok(writing)
+    }
+
+    /// Undoes what tainted the state, by building it again from the files.
+    #[cold]
+    fn make_ready(&self, writing: &mut Writing<'_, Slot<T>>) -> Result<()> {
+        match self.status() {
+            Status::Ready => return Ok(()),
+            Status::Closed => return Err(self.closed()),
+            Status::Tainted if writing.is_leased() => return Err(batch::failed()),
+            Status::Tainted => {}
+        }
+        // The old heap goes first: an image needs its address, and a large state its memory.
+        self.install(writing, None);
+        let resident = match &self.backing {
+            Backing::Reader(position) => self.reload(&mut position.lock())?,
+            Backing::Writer(log) => {
+                let goal = Goal::new(Placement::Heap).until(log.committed());
+                load::load(
+                    &self.folder,
+                    &log.catalog.pin(),
+                    &self.runtime.options,
+                    goal,
+                )?
+                .resident
+            }
+        };
+        self.install(writing, Some(resident));
+        self.upkeep.rollbacks.fetch_add(1, Relaxed);
+        self.set_status(Status::Ready);
+        tracing::debug!(object = self.folder.object, "rebuilt from its files");
+        Ok(())
+    }
+
+    /// Rebuilds now, so that the call that failed pays for it. If that fails, the next call tries.
+    fn roll_back(&self) {
+        if self.status() == Status::Tainted
+            && !self.gate.is_held_here()
+            && let Err(error) = self.write()
+        {
+            tracing::error!(object = self.folder.object, %error, "could not rebuild");
+        }
+    }
+
+    fn install(&self, slot: &mut Slot<T>, resident: Slot<T>) {
+        *self.upkeep.heap.lock() = resident.as_ref().and_then(|resident| resident.heap.clone());
+        *slot = resident;
+    }
+
+    fn closed(&self) -> Error {
+        Error::Closed {
+            path: self.folder.path.clone(),
+        }
+    }
+
+    #[cold]
+    fn stuck(&self, stuck: Stuck) -> Error {
+        let reason = match stuck {
+            Stuck::OnItself => {
+                "this thread is reading the object or is in a batch on it; drop the guard from \
+                 read(), or end the batch, first"
+            }
+            Stuck::InCycle => {
+                "this thread and another each hold a read() guard or a batch that the other waits \
+                 for; use objects in one order"
+            }
+        };
+        Error::Deadlock {
+            object: self.folder.object.clone(),
+            reason,
+        }
+    }
+}
+
+/// The state in a slot that the gate has shown to be ready.
+#[inline]
+fn ready<R>(slot: Option<R>) -> R {
+    slot.expect("a ready object has a state")
+}

@@ -1,0 +1,306 @@
+//! Creates, converts and opens an object for writing.
+
+use std::any::Any;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+
+use super::load::{self, Goal, Loaded, Placement};
+use super::resident::{Resident, guarded};
+use super::upkeep::Upkeep;
+use super::{Backing, Closing, Core, Runtime, Status, stored};
+use crate::error::{Error, Result};
+use crate::journal::catalog::Catalog;
+use crate::journal::folder::{FileId, Folder, Kind};
+use crate::journal::log::Log;
+use crate::journal::manifest::Manifest;
+use crate::journal::mend::Source as DataFile;
+use crate::journal::segment::MethodTable;
+use crate::journal::settle::settle;
+use crate::journal::slots::{self, Found, Slots};
+use crate::options::{Durability, Options};
+use crate::report::{Recovery, Source};
+use crate::state::{self, Identity, Root, Upgrader};
+use crate::storage::Pace;
+use crate::thread::gate::Gate;
+
+/// Writes a new object with `state` into the empty `folder`.
+pub fn create<T: Root>(folder: &Folder, options: &Options, state: T) -> Result<()> {
+    let file = FileId {
+        number: 1,
+        salt: crate::entropy::word(),
+        kind: Kind::Checkpoint,
+    };
+    let resident = Resident::new(Box::new(state), None);
+    let manifest = Manifest {
+        name: folder.object.clone(),
+        generation: 1,
+        lineage: crate::entropy::word(),
+        identity: state::identity::<T>(),
+        clean: true,
+        checkpoints: vec![stored::write(
+            folder,
+            file,
+            0,
+            resident,
+            options.parity_percent,
+        )?],
+        segments: Vec::new(),
+        image: None,
+        replica: None,
+    };
+    Slots::default().write(folder, &manifest)
+}
+
+/// Checks that an object stored as `stored` can be read as `T` without a conversion.
+pub fn check_type<T: Root>(object: &str, stored: &Identity) -> Result<()> {
+    let (object, wanted) = (object.to_owned(), state::identity::<T>());
+    if stored.name != wanted.name {
+        return Err(Error::WrongType {
+            object,
+            stored: stored.name.clone(),
+            requested: wanted.name,
+        });
+    }
+    for (type_name, ours) in wanted.versions {
+        let Some(theirs) = stored.versions.get(&type_name) else {
+            continue;
+        };
+        if let Some(&stored) = theirs.difference(&ours).last() {
+            let requested = ours.last().copied().unwrap_or_default();
+            return Err(Error::WrongVersion {
+                object,
+                type_name,
+                stored,
+                requested,
+            });
+        }
+    }
+    Ok(())
+}
+
+/// Follows a type's `from` chain down to the stored version, then converts back up, in memory.
+struct Climb<'a> {
+    folder: &'a Folder,
+    manifest: &'a Manifest,
+    options: &'a Options,
+    /// A [`Reached`] of the type that the last step led to.
+    reached: Result<Option<Box<dyn Any>>>,
+}
+
+struct Reached<T> {
+    state: T,
+    calls: u64,
+}
+
+impl Climb<'_> {
+    /// `None` if neither `T` nor a type before it is the stored one.
+    fn reach<T: Root>(&mut self) -> Result<Option<Reached<T>>> {
+        if check_type::<T>(&self.folder.object, &self.manifest.identity).is_ok() {
+            let goal = Goal::new(Placement::Plain).reporting_progress();
+            let loaded = load::load::<T>(self.folder, self.manifest, self.options, goal)?;
+            return Ok(Some(Reached {
+                state: loaded.resident.into_state(),
+                calls: loaded.replay.calls,
+            }));
+        }
+        T::upgrade(self);
+        let reached = std::mem::replace(&mut self.reached, Ok(None))?;
+        Ok(reached
+            .and_then(|reached| reached.downcast().ok())
+            .map(|reached| *reached))
+    }
+
+    fn convert<Old: Root, New>(
+        &mut self,
+        convert: impl FnOnce(Old) -> New,
+    ) -> Result<Option<Reached<New>>> {
+        let Some(Reached { state, calls }) = self.reach::<Old>()? else {
+            return Ok(None);
+        };
+        Ok(Some(Reached {
+            state: guarded(&self.folder.object, "from", || convert(state))?,
+            calls,
+        }))
+    }
+}
+
+impl Upgrader for Climb<'_> {
+    fn step<Old: Root, New: Root>(&mut self, convert: fn(Old) -> New) {
+        let boxed = |reached: Reached<New>| Box::new(reached) as Box<dyn Any>;
+        self.reached = self.convert(convert).map(|reached| reached.map(boxed));
+    }
+}
+
+/// Converts an object that is stored as `Old`, or as a type before it. Returns whether it was.
+///
+/// One update of the manifest swaps the old files for a checkpoint of the new type.
+pub fn migrate<Old: Root, New: Root>(
+    folder: &Folder,
+    options: &Options,
+    convert: impl FnOnce(Old) -> New,
+) -> Result<bool> {
+    let Found {
+        manifest, slots, ..
+    } = read_manifest(folder)?;
+    let mut climb = Climb {
+        folder,
+        manifest: &manifest,
+        options,
+        reached: Ok(None),
+    };
+    let Some(Reached { state, calls }) = climb.convert(convert)? else {
+        return Ok(false);
+    };
+    let catalog = Catalog::new(folder.clone(), manifest, slots, options.parity_percent);
+    let draft = catalog.draft(Kind::Checkpoint);
+    let resident = Resident::new(Box::new(state), None);
+    let checkpoint = stored::write(folder, draft.file, calls, resident, options.parity_percent)?;
+    catalog.update(|manifest| {
+        manifest.identity = state::identity::<New>();
+        manifest.lineage = crate::entropy::word();
+        manifest.checkpoints = vec![checkpoint];
+        manifest.segments.clear();
+        manifest.image = None;
+    })?;
+    tracing::info!(
+        object = folder.object,
+        to = state::identity::<New>().name,
+        "migrated"
+    );
+    catalog.sweep().map(|()| true)
+}
+
+/// Reads the manifest of an object that a store may write.
+fn read_manifest(folder: &Folder) -> Result<Found> {
+    let found = slots::read(folder)?;
+    if found.manifest.replica.is_some() {
+        let reason = format!(
+            "{:?} belongs to a replica; open it through its node, or read-only",
+            folder.object
+        );
+        return Err(Error::InvalidInput { reason });
+    }
+    Ok(found)
+}
+
+impl<T: Root> Core<T> {
+    /// Recovers an object and takes it over for writing. `is_new` says that it was just created.
+    pub fn open(runtime: &Arc<Runtime>, folder: Folder, is_new: bool) -> Result<Arc<Self>> {
+        let options = &runtime.options;
+        let mut found = read_manifest(&folder)?;
+        if let Err(mismatch) = check_type::<T>(&folder.object, &found.manifest.identity) {
+            if !migrate::<T, T>(&folder, options, |state| state)? {
+                return Err(mismatch);
+            }
+            found = read_manifest(&folder)?;
+        }
+        let goal = Goal::new(Placement::Heap).reporting_progress();
+        let loaded = load::load::<T>(&folder, &found.manifest, options, goal)?;
+        let mut recovery = report(&loaded, &found);
+        let is_suspect =
+            loaded.source == Source::Image && !has_its_checkpoint(&folder, &found.manifest)?;
+        let catalog = Catalog::new(
+            folder.clone(),
+            found.manifest,
+            found.slots,
+            options.parity_percent,
+        );
+        catalog.assume(|manifest| {
+            manifest.identity = state::identity::<T>();
+            manifest.image = manifest.image.filter(|_| loaded.source == Source::Image);
+        });
+        settle(&catalog, &loaded.replay.survey)?;
+        if is_new {
+            recovery.source = Source::New;
+        }
+        let pace = if options.durability == Durability::Power {
+            Pace::Synced
+        } else {
+            Pace::Bulk
+        };
+        let log = Log::new(
+            catalog,
+            MethodTable::new(T::METHODS),
+            pace,
+            loaded.replay.calls,
+        );
+        let core = Self::assemble(
+            runtime,
+            folder,
+            Backing::Writer(Box::new(log)),
+            loaded.resident,
+            recovery,
+        );
+        core.start_upkeep(loaded.replay.took, is_suspect);
+        core.run_restart_handler()
+            .inspect_err(|_| _ = core.close(Closing::Discard))?;
+        Ok(core)
+    }
+
+    /// The manifest says "open" by now, so dying in the handler is one more unclean stop.
+    fn run_restart_handler(&self) -> Result<()> {
+        let Some(method) = T::ON_RESTART.filter(|_| self.recovery.crashed) else {
+            return Ok(());
+        };
+        self.call(method, &[], |state, args| state.replay(method, args))
+    }
+
+    pub(super) fn assemble(
+        runtime: &Arc<Runtime>,
+        folder: Folder,
+        backing: Backing,
+        resident: Resident<T>,
+        recovery: Recovery,
+    ) -> Arc<Self> {
+        tracing::info!(object = folder.object, ?recovery, "opened");
+        if recovery.trimmed_bytes > 0 && matches!(backing, Backing::Writer(_)) {
+            tracing::warn!(
+                object = folder.object,
+                bytes = recovery.trimmed_bytes,
+                "trimmed the log's tail"
+            );
+        }
+        let is_writer = matches!(backing, Backing::Writer(_));
+        Arc::new_cyclic(|this| Self {
+            upkeep: Upkeep::new(resident.heap.clone()),
+            gate: Gate::new(Some(resident), Self::CONCURRENT),
+            status: (Status::Ready as u8).into(),
+            taints: 0.into(),
+            waits_for_disk: is_writer && runtime.options.durability == Durability::Power,
+            backing,
+            runtime: runtime.clone(),
+            folder,
+            batch: Mutex::default(),
+            recovery,
+            this: this.clone(),
+        })
+    }
+}
+
+pub(super) fn report<T>(loaded: &Loaded<T>, found: &Found) -> Recovery {
+    let survey = &loaded.replay.survey;
+    Recovery {
+        source: loaded.source,
+        replayed: loaded.replay.replayed,
+        crashed: !found.manifest.clean,
+        repaired: (survey.repairs.len() + found.damaged.len()) as u64,
+        trimmed_bytes: survey.trimmed_bytes,
+        image_passed_over: loaded.image_passed_over.clone(),
+    }
+}
+
+/// Whether the files that an image let recovery skip are still there, at their full length.
+fn has_its_checkpoint(folder: &Folder, manifest: &Manifest) -> Result<bool> {
+    let checkpoint = manifest.checkpoint();
+    let sealed = manifest
+        .segments
+        .iter()
+        .filter_map(|segment| Some((segment.file, segment.sealed?.bytes)));
+    for (file, size) in sealed.chain([(checkpoint.file, checkpoint.size)]) {
+        if DataFile::open(folder, file)?.size()? < size {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}

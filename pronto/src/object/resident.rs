@@ -1,0 +1,133 @@
+//! A state in memory, with the heap that holds it.
+
+#![allow(unsafe_code)]
+
+use std::any::Any;
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::sync::Arc;
+
+use pronto_alloc::Heap;
+
+use crate::error::{Error, Result};
+use crate::image;
+use crate::state::{self, Root};
+
+/// A state can nest deeper than any checkpoint, and dropping it recurses as deep. Only the pages
+/// that are used cost memory.
+const DROP_STACK: usize = 256 << 20;
+
+/// Why objects of type `T` cannot have a heap and images, if they cannot.
+pub fn heapless_because<T: Root>() -> Option<String> {
+    let no_allocator =
+        "pronto::Allocator is not the global allocator, or has no heaps on this target";
+    state::unfit::<T>().or_else(|| (!pronto_alloc::installed()).then(|| no_allocator.to_owned()))
+}
+
+/// A `T`, wholly inside `heap` if there is one.
+pub struct Resident<T> {
+    /// Absent only once it has been taken or is being dropped.
+    state: Option<Box<T>>,
+    /// Drops the state. It is chosen where `T: Send` is known.
+    discard: fn(Box<T>, Option<&Heap>),
+    /// The heap.
+    pub heap: Option<Arc<Heap>>,
+}
+
+impl<T: Root> Resident<T> {
+    /// `state` must have been built inside `heap`.
+    pub fn new(state: Box<T>, heap: Option<Arc<Heap>>) -> Self {
+        Self {
+            state: Some(state),
+            discard,
+            heap,
+        }
+    }
+
+    /// Takes over the state in an image of an object of type `T`.
+    ///
+    /// The caller has checked that `T` is fit for images, and the image's token has the type in it.
+    pub fn from_image(image: image::Loaded) -> Self {
+        let scope = image.heap.enter();
+        // SAFETY: the image is a checksummed copy of a heap of this executable, at its old address.
+        // `root` is the box that `Resident::root` gave when it was taken, of this very `T`, which
+        // is fit. The allocator's promise makes that heap hold all that the box owns.
+        let state = unsafe {
+            let root = std::ptr::with_exposed_provenance_mut::<T>(image.root);
+            // It becomes a box only once it is mended, so a panic on the way drops nothing.
+            state::mend::<T>(&mut *root);
+            Box::from_raw(root)
+        };
+        drop(scope);
+        Self::new(state, Some(Arc::new(image.heap)))
+    }
+
+    /// The address that an image must remember.
+    pub fn root(&self) -> usize {
+        std::ptr::from_ref(self.state()).expose_provenance()
+    }
+
+    /// The state.
+    #[inline]
+    pub fn state(&self) -> &T {
+        self.state.as_deref().expect("a resident has its state")
+    }
+
+    /// The state, with the heap to enter while changing it.
+    #[inline]
+    pub fn parts(&mut self) -> (&mut T, Option<&Heap>) {
+        (
+            self.state.as_deref_mut().expect("a resident has its state"),
+            self.heap.as_deref(),
+        )
+    }
+
+    /// The state alone.
+    pub fn into_state(mut self) -> T {
+        *self.state.take().expect("a resident has its state")
+    }
+}
+
+impl<T> Drop for Resident<T> {
+    fn drop(&mut self) {
+        if let Some(state) = self.state.take() {
+            (self.discard)(state, self.heap.as_deref());
+        }
+    }
+}
+
+fn discard<T: Send>(state: Box<T>, heap: Option<&Heap>) {
+    let mut state = Some(state);
+    let mut drop_state = || {
+        let _scope = heap.map(Heap::enter);
+        // The state may be half-changed, so its destructors may well panic. That only leaks.
+        _ = catch_unwind(AssertUnwindSafe(|| drop(state.take())));
+    };
+    let thread = std::thread::Builder::new().stack_size(DROP_STACK);
+    let job = &mut drop_state;
+    if std::thread::scope(|scope| thread.spawn_scoped(scope, job).map(|it| it.join()).is_err()) {
+        drop_state();
+    }
+}
+
+/// Runs the user's code, and turns a panic into an error that names `what`.
+pub fn guarded<R>(object: &str, what: &str, code: impl FnOnce() -> R) -> Result<R> {
+    catch_unwind(AssertUnwindSafe(code)).map_err(|payload| panicked(object, what, &*payload))
+}
+
+/// The error for a caught panic.
+#[cold]
+pub fn panicked(object: &str, method: &str, payload: &(dyn Any + Send)) -> Error {
+    Error::Panicked {
+        object: object.to_owned(),
+        method: method.to_owned(),
+        message: message(payload),
+    }
+}
+
+/// The text of a panic.
+pub fn message(payload: &(dyn Any + Send)) -> String {
+    let text = payload.downcast_ref::<String>().map(String::as_str);
+    text.or_else(|| payload.downcast_ref::<&str>().copied())
+        .unwrap_or("(no message)")
+        .to_owned()
+}

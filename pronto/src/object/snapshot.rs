@@ -1,0 +1,312 @@
+//! Takes images and checkpoints. Each starts with a cut of the log, so it falls between segments.
+//!
+//! All of it runs under `upkeep.snapshotting`. That makes this the only code that drops files from
+//! the manifest, and lets it read them without a pin.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::{Duration, Instant};
+
+use parking_lot::MutexGuard;
+use pronto_alloc::Heap;
+
+use super::load::{self, Goal, Placement};
+use super::policy::{Due, LEAST_IMAGE};
+use super::resident::Resident;
+use super::stored::{self, Print, Written};
+use super::upkeep::Schedule;
+use super::{Backing, Core, Status, ready};
+use crate::error::{Error, IoContext, Result};
+use crate::image::{self, Begun, Token};
+use crate::journal::folder::Kind;
+use crate::journal::log::Log;
+use crate::journal::manifest::{CheckpointRef, ImageRef};
+use crate::journal::slots;
+use crate::state::{self, Root};
+use crate::thread::deadlock::Stuck;
+use crate::thread::frame;
+
+/// A state this small is serialised in about a millisecond: less than a replay would cost.
+const BRIEF: u64 = 512 << 10;
+/// How long a background image waits for readers, while new readers wait behind it.
+const PATIENCE: Duration = Duration::from_millis(20);
+
+/// An image whose heap is write-protected, but not yet written.
+pub(super) struct Started {
+    begun: Begun,
+    calls: u64,
+}
+
+impl<T: Root> Core<T> {
+    pub(crate) fn snapshot(&self) -> Result<()> {
+        let (log, _turn) = (self.log()?, self.take_turn()?);
+        let started = self.start_image(log, ready(self.write()?.as_ref()));
+        match started {
+            Some(started) => self.finish_image(log, started),
+            None => self.checkpoint_live(log, u64::MAX).map(drop),
+        }
+    }
+
+    pub(crate) fn checkpoint(&self) -> Result<()> {
+        let (log, _turn) = (self.log()?, self.take_turn()?);
+        self.checkpoint_live(log, u64::MAX).map(drop)
+    }
+
+    /// Waits for other snapshots, which may in turn be waiting for the gate.
+    pub(super) fn take_turn(&self) -> Result<MutexGuard<'_, Schedule>> {
+        frame::refuse_nested()?;
+        if self.gate.is_held_here() {
+            return Err(self.stuck(Stuck::OnItself));
+        }
+        Ok(self.upkeep.snapshotting.lock())
+    }
+
+    /// Gets past `error` if it is a failed sync, by replacing the log with a checkpoint.
+    #[cold]
+    pub(super) fn heal(&self, error: Error) -> Result<()> {
+        let (Error::SyncFailed { .. }, Ok(log), Ok(_turn)) = (&error, self.log(), self.take_turn())
+        else {
+            return Err(error);
+        };
+        match log.failure().map(|_| self.checkpoint_live(log, u64::MAX)) {
+            Some(Err(_)) => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    pub(super) fn snapshot_in_background(&self, log: &Log, due: Due) -> Result<()> {
+        let heap_bytes = self.imaged_heap().map(|heap| heap.stats().used);
+        if due == Due::LiveCheckpoint {
+            return self.checkpoint_live(log, u64::MAX).map(drop);
+        }
+        // On a full disk the checkpoint may still fit, and is what frees space.
+        _ = log.prepare_for_cut();
+        let is_large = heap_bytes.is_some_and(|bytes| bytes >= LEAST_IMAGE);
+        if due == Due::Image || is_large {
+            let writing = self
+                .gate
+                .write_within(PATIENCE)
+                .filter(|_| self.status() == Status::Ready);
+            let started =
+                writing.and_then(|writing| self.start_image(log, ready(writing.as_ref())));
+            let outcome = started.map_or(Ok(()), |started| self.finish_image(log, started));
+            if due == Due::Image {
+                return outcome;
+            }
+            self.note(outcome);
+        } else if log.catalog.manifest().checkpoint().size < BRIEF
+            && self.checkpoint_live(log, BRIEF)?
+        {
+            return Ok(());
+        }
+        match self.checkpoint_by_replay(log) {
+            Err(
+                error @ (Error::Damaged { .. }
+                | Error::ReplayFailed { .. }
+                | Error::Incompatible { .. }),
+            ) => {
+                // Memory now holds the only good copy.
+                self.upkeep.is_suspect.store(true, Relaxed);
+                self.note(Err(error));
+                self.checkpoint_live(log, u64::MAX).map(drop)
+            }
+            other => other,
+        }
+    }
+
+    /// The heap, if images of it can be taken.
+    pub(super) fn imaged_heap(&self) -> Option<Arc<Heap>> {
+        let heap = self.upkeep.heap.lock().clone()?;
+        (!heap.spilled() && self.upkeep.images_off.lock().is_none()).then_some(heap)
+    }
+
+    /// The caller has the gate to itself. `None` if the object takes no images.
+    pub(super) fn start_image(&self, log: &Log, resident: &Resident<T>) -> Option<Started> {
+        let heap = self.imaged_heap().filter(|_| log.failure().is_none())?;
+        let pause = Instant::now();
+        let find_stray =
+            || state::stray_pointer(resident.state(), &|pointer| heap.contains(pointer));
+        let begun = match cfg!(debug_assertions).then(find_stray).flatten() {
+            Some(stray) => Err(stray),
+            None => image::begin(&heap, resident.root()).map_err(|error| error.to_string()),
+        };
+        let begun = begun.map_err(|reason| {
+            tracing::warn!(object = self.folder.object, reason, "images are off");
+            *self.upkeep.images_off.lock() = Some(reason);
+        });
+        let started = Started {
+            begun: begun.ok()?,
+            calls: self.cut(log),
+        };
+        self.upkeep.note_pause(pause);
+        Some(started)
+    }
+
+    pub(super) fn finish_image(&self, log: &Log, Started { begun, calls }: Started) -> Result<()> {
+        let (token, path) = (load::new_token::<T>(), self.folder.images_path());
+        let previous = log.catalog.manifest().image.map(|image| Token(image.token));
+        let written = begun.write(&*self.folder.disk, &path, token, previous);
+        let published = written
+            .map_err(into_io)
+            .doing("write", &path)
+            .and_then(|written| {
+                // An image is only a cache, so the log must hold its calls first.
+                log.sync()?;
+                log.update(|manifest| {
+                    manifest.image = Some(ImageRef {
+                        token: token.0,
+                        calls,
+                        size: written.size,
+                    })
+                })?;
+                tracing::info!(
+                    object = self.folder.object,
+                    calls,
+                    bytes = written.bytes_written,
+                    "wrote an image"
+                );
+                self.upkeep.images.fetch_add(1, Relaxed);
+                log.protect()
+            });
+        published.and(self.drop_old_images())
+    }
+
+    pub(super) fn drop_old_images(&self) -> Result<()> {
+        let (path, image) = (
+            self.folder.images_path(),
+            self.log()?.catalog.manifest().image,
+        );
+        image::keep_only(
+            &*self.folder.disk,
+            &path,
+            image.map(|image| Token(image.token)),
+        )
+        .doing("tidy", &path)
+    }
+
+    fn cut(&self, log: &Log) -> u64 {
+        self.upkeep.tail_nanos.store(0, Relaxed);
+        log.cut()
+    }
+
+    /// Checkpoints the live state, unless it is larger than `limit`. Returns whether it did.
+    pub(super) fn checkpoint_live(&self, log: &Log, limit: u64) -> Result<bool> {
+        let draft = log.catalog.draft(Kind::Checkpoint);
+        let reading = self.view()?;
+        let pause = Instant::now();
+        let state = ready(reading.as_ref()).state();
+        let written = stored::write_within(&self.folder, draft.file, log.committed(), state, limit);
+        if matches!(written, Ok(Some(_))) {
+            self.cut(log);
+        }
+        drop(reading);
+        self.upkeep.note_pause(pause);
+        let Some(written) = written? else {
+            return Ok(false);
+        };
+        self.finish_checkpoint(log, written).map(|()| true)
+    }
+
+    pub(super) fn finish_checkpoint(&self, log: &Log, written: Written<'_>) -> Result<()> {
+        self.publish(log, written.finish::<T>(log.catalog.parity_percent)?)
+    }
+
+    /// Checkpoints a shadow copy, built from the last checkpoint and the log, while writers go on.
+    fn checkpoint_by_replay(&self, log: &Log) -> Result<()> {
+        // Stopping at a fresh image keeps that image usable.
+        let manifest = log.catalog.manifest();
+        let is_fresh = |calls: &u64| {
+            log.bytes_after(*calls) * 2 < log.bytes_after(manifest.checkpoint().calls)
+        };
+        let calls = manifest
+            .image
+            .map(|image| image.calls)
+            .filter(is_fresh)
+            .unwrap_or_else(|| self.cut(log));
+        log.sync()?;
+        let goal = Goal::new(Placement::Plain)
+            .until(calls)
+            .cancelled_by(&self.upkeep.closing);
+        let shadow = load::load::<T>(
+            &self.folder,
+            &log.catalog.manifest(),
+            &self.runtime.options,
+            goal,
+        )?;
+        let draft = log.catalog.draft(Kind::Checkpoint);
+        let parity_percent = log.catalog.parity_percent;
+        self.publish(
+            log,
+            stored::write(
+                &self.folder,
+                draft.file,
+                calls,
+                shadow.resident,
+                parity_percent,
+            )?,
+        )
+    }
+
+    fn publish(&self, log: &Log, checkpoint: CheckpointRef) -> Result<()> {
+        let is_suspect = self.upkeep.is_suspect.load(Relaxed);
+        let keep_calls = if is_suspect {
+            0
+        } else {
+            self.runtime.options.keep_calls
+        };
+        match log.sync() {
+            Ok(()) => log.update(|manifest| manifest.add_checkpoint(checkpoint, keep_calls))?,
+            Err(_) if log.committed() == checkpoint.calls => log.restart(checkpoint)?,
+            Err(error) => return Err(error),
+        }
+        self.upkeep.is_suspect.store(false, Relaxed);
+        self.upkeep.checkpoints.fetch_add(1, Relaxed);
+        let CheckpointRef { calls, size, .. } = checkpoint;
+        tracing::info!(
+            object = self.folder.object,
+            calls,
+            bytes = size,
+            "wrote a checkpoint"
+        );
+        log.catalog
+            .sweep()
+            .and_then(|()| self.drop_old_images())
+            .and_then(|()| log.protect())
+    }
+
+    pub(crate) fn verify(&self) -> Result<()> {
+        frame::refuse_nested()?;
+        let reading = self.view()?;
+        if reading.is_leased() {
+            return Err(self.stuck(Stuck::OnItself));
+        }
+        let live = Print::of(&self.folder.object, ready(reading.as_ref()).state())?;
+        let replayed = |manifest: &_, goal| {
+            load::load::<T>(&self.folder, manifest, &self.runtime.options, goal)
+        };
+        let shadow = match &self.backing {
+            Backing::Writer(log) => {
+                let (pinned, calls) = (log.catalog.pin(), log.committed());
+                drop(reading);
+                replayed(&pinned, Goal::new(Placement::Plain).until(calls))?
+            }
+            Backing::Reader(position) => {
+                let goal = Goal::new(Placement::Plain).as_of(position.lock().start.calls);
+                slots::beside_writer(&self.folder, |found| replayed(&found.manifest, goal))?
+            }
+        };
+        match Print::of(&self.folder.object, shadow.resident.state())? == live {
+            true => Ok(()),
+            false => Err(Error::Diverged {
+                object: self.folder.object.clone(),
+            }),
+        }
+    }
+}
+
+fn into_io(error: image::Error) -> std::io::Error {
+    match error {
+        image::Error::Io { cause, .. } => cause,
+        other => std::io::Error::other(other.to_string()),
+    }
+}

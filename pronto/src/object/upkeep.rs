@@ -1,0 +1,235 @@
+//! An object's background work, and the record of what went wrong in it.
+//!
+//! A commit sets it going: a sync follows, then parity, then a snapshot if one is due. An idle
+//! object has nothing queued.
+
+use std::cell::Cell;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::task::Waker;
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use pronto_alloc::Heap;
+
+use super::policy::{Backlog, Due};
+use super::{Core, Status};
+use crate::background::Lane;
+use crate::error::{Error, Result};
+use crate::journal::log::{Chores, Log};
+use crate::state::Root;
+
+const SYNC_AFTER: Duration = Duration::from_millis(100);
+/// On average one quick call in this many is timed.
+const SAMPLE_EVERY: u32 = 128;
+/// After a call this slow the next is timed too.
+const SLOW: Duration = Duration::from_micros(100);
+
+thread_local! {
+    /// The calls until this thread's next sample, and the calls that it will stand for.
+    static COUNTDOWN: Cell<u32> = const { Cell::new(0) };
+    static WEIGHT: Cell<u32> = const { Cell::new(1) };
+}
+
+#[derive(Default)]
+pub(super) struct Upkeep {
+    /// The state's heap, where it can be reached without the gate.
+    pub heap: Mutex<Option<Arc<Heap>>>,
+    /// Why images have stopped, if they have.
+    pub images_off: Mutex<Option<String>>,
+    /// Held while a snapshot is taken or files are replaced.
+    pub snapshotting: Mutex<Schedule>,
+    /// Tells background work to give up.
+    pub closing: AtomicBool,
+    /// The files under the image are not whole, so the next checkpoint must come from memory.
+    pub is_suspect: AtomicBool,
+    /// An estimate of the time that replaying the calls since the last snapshot would take.
+    pub tail_nanos: AtomicU64,
+    pub trouble: Mutex<Option<Error>>,
+    /// The futures that wait for a sync. While there are any, one is queued.
+    pub wakers: Mutex<Vec<Waker>>,
+    parity_is_queued: AtomicBool,
+    snapshot_is_queued: AtomicBool,
+    pub checkpoints: AtomicU64,
+    pub images: AtomicU64,
+    pub rollbacks: AtomicU64,
+    pub longest_pause_nanos: AtomicU64,
+}
+
+#[derive(Default)]
+pub(super) struct Schedule {
+    pub last_cost: Duration,
+    /// Set after a failure, so that attempts take a bounded share of the time.
+    pub not_before: Option<Instant>,
+}
+
+impl Upkeep {
+    pub fn new(heap: Option<Arc<Heap>>) -> Self {
+        Self {
+            heap: Mutex::new(heap),
+            ..Self::default()
+        }
+    }
+
+    /// Starts timing this call, if it is its turn.
+    #[inline]
+    pub fn sample(&self) -> Option<Instant> {
+        let left = COUNTDOWN.get();
+        COUNTDOWN.set(left.saturating_sub(1));
+        (left == 0).then(Instant::now)
+    }
+
+    #[inline]
+    pub fn record(&self, sample: Option<Instant>) {
+        let Some(took) = sample.map(|start| start.elapsed()) else {
+            return;
+        };
+        self.tail_nanos
+            .fetch_add((took * WEIGHT.get()).as_nanos() as u64, Relaxed);
+        // The low bits of a time are noise, which keeps the samples out of step with any pattern.
+        let skipped = if took > SLOW {
+            0
+        } else {
+            SAMPLE_EVERY / 2 + took.subsec_nanos() % SAMPLE_EVERY
+        };
+        COUNTDOWN.set(skipped);
+        WEIGHT.set(skipped + 1);
+    }
+
+    pub fn note_pause(&self, start: Instant) {
+        self.longest_pause_nanos
+            .fetch_max(start.elapsed().as_nanos() as u64, Relaxed);
+    }
+}
+
+impl<T: Root> Core<T> {
+    pub(super) fn start_upkeep(&self, replay_took: Duration, is_suspect: bool) {
+        self.upkeep
+            .tail_nanos
+            .store(replay_took.as_nanos() as u64, Relaxed);
+        self.upkeep.is_suspect.store(is_suspect, Relaxed);
+        if self.recovery.image_passed_over.is_some() {
+            self.note(self.drop_old_images());
+        }
+        if self.recovery.replayed > 0 || is_suspect {
+            self.queue_snapshot(SYNC_AFTER);
+        }
+    }
+
+    #[inline]
+    pub(super) fn schedule(&self, chores: Chores) {
+        if chores.sync {
+            self.submit(Lane::Sync, SYNC_AFTER, Self::sync_in_background);
+        }
+        if chores.prepare {
+            self.submit(Lane::Prepare, Duration::ZERO, |core| {
+                core.note(core.log().and_then(Log::prepare))
+            });
+        }
+    }
+
+    /// The job holds the object weakly, so that a queue keeps nothing alive.
+    #[cold]
+    pub(super) fn submit(&self, lane: Lane, delay: Duration, job: fn(&Self)) {
+        let this = self.this.clone();
+        self.runtime.background.submit(lane, delay, move || {
+            let Some(core) = this.upgrade() else { return };
+            if core.status() != Status::Closed {
+                job(&core);
+            }
+        });
+    }
+
+    fn sync_in_background(&self) {
+        let Ok(log) = self.log() else { return };
+        log.rest();
+        self.note(log.sync());
+        if !self.upkeep.parity_is_queued.swap(true, Relaxed) {
+            self.submit(Lane::Parity, Duration::ZERO, |core| {
+                core.upkeep.parity_is_queued.store(false, Relaxed);
+                core.note(core.log().and_then(Log::protect));
+            });
+        }
+        self.queue_snapshot(Duration::ZERO);
+    }
+
+    fn queue_snapshot(&self, delay: Duration) {
+        if !self.upkeep.snapshot_is_queued.swap(true, Relaxed) {
+            self.submit(Lane::Snapshot, delay, Self::snapshot_if_due);
+        }
+    }
+
+    fn snapshot_if_due(&self) {
+        self.upkeep.snapshot_is_queued.store(false, Relaxed);
+        let (Ok(log), Some(mut schedule)) = (self.log(), self.upkeep.snapshotting.try_lock())
+        else {
+            return;
+        };
+        let is_resting = schedule
+            .not_before
+            .is_some_and(|time| Instant::now() < time);
+        if self.upkeep.closing.load(Relaxed)
+            || (is_resting && self.runtime.options.background_threads)
+        {
+            return;
+        }
+        let is_unsafe = self.upkeep.is_suspect.load(Relaxed) || log.failure().is_some();
+        let due = self
+            .backlog(log, schedule.last_cost)
+            .due(self.runtime.options.snapshots);
+        let Some(due) = is_unsafe.then_some(Due::LiveCheckpoint).or(due) else {
+            return;
+        };
+        let start = Instant::now();
+        let outcome = self.snapshot_in_background(log, due);
+        schedule.last_cost = start.elapsed();
+        schedule.not_before = outcome
+            .is_err()
+            .then(|| Instant::now() + SYNC_AFTER.max(start.elapsed()) * 10);
+        if outcome.is_ok() {
+            self.queue_snapshot(SYNC_AFTER);
+        }
+        self.note(outcome);
+    }
+
+    fn backlog(&self, log: &Log, last_cost: Duration) -> Backlog {
+        let manifest = log.catalog.manifest();
+        let checkpoint = manifest.checkpoint();
+        let newest = manifest.image.map_or(checkpoint.calls, |image| image.calls);
+        let uncovered = manifest
+            .segments
+            .iter()
+            .filter_map(|segment| segment.sealed);
+        Backlog {
+            heap_bytes: self.imaged_heap().map(|heap| heap.stats().used),
+            checkpoint_bytes: checkpoint.size,
+            log_bytes: log.bytes_after(checkpoint.calls),
+            segments: uncovered
+                .filter(|span| span.last() > checkpoint.calls)
+                .count() as u64,
+            tail_bytes: log.bytes_after(newest),
+            tail_calls: log.committed() - newest,
+            tail_time: Duration::from_nanos(self.upkeep.tail_nanos.load(Relaxed)),
+            last_cost,
+        }
+    }
+
+    /// Keeps a failure for `stats()` and for the next `sync()` or `close()`.
+    pub(super) fn note(&self, outcome: Result<()>) {
+        match outcome {
+            Ok(()) | Err(Error::Closed { .. }) => {}
+            Err(error) => {
+                tracing::error!(object = self.folder.object, %error, "background work failed");
+                self.upkeep.trouble.lock().get_or_insert(error);
+            }
+        }
+    }
+
+    /// Makes every call so far durable and protected, and returns any failure that is on record.
+    pub fn sync(&self) -> Result<()> {
+        let Ok(log) = self.log() else { return Ok(()) };
+        let synced = log.sync().and_then(|()| log.protect());
+        self.upkeep.trouble.lock().take().map_or(synced, Err)
+    }
+}

@@ -1,0 +1,173 @@
+//! The settings that a store is opened with. None of them is stored: each open may choose anew.
+
+use std::fmt;
+use std::sync::Arc;
+
+use crate::logger::Logging;
+use crate::report::Progress;
+use crate::storage::{Disk, OsDisk};
+
+/// What a call has survived by the time it returns.
+///
+/// On a DAX file system, both levels survive a power cut and neither makes a system call.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Durability {
+    /// Any death of the process. A power cut or a kernel crash can lose the calls since the last
+    /// background sync, which starts 100 ms after a call, but never leaves a gap.
+    #[default]
+    Process,
+    /// A power cut. Concurrent callers share one sync, and no read returns what is not yet synced.
+    Power,
+}
+
+/// When snapshots are taken without being asked for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Snapshots {
+    /// As often as it takes to bound replay time and disk use by the size of the state.
+    #[default]
+    Auto,
+    /// Only on closing. The log grows until you call [`checkpoint`](crate::Handle::checkpoint).
+    Manual,
+    /// As `Auto`, and also once this many bytes of log would have to be replayed.
+    AfterBytes(u64),
+    /// As `Auto`, and also once this many calls would have to be replayed.
+    AfterCalls(u64),
+}
+
+type OnProgress = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
+
+/// How to open a store. Start from [`Store::options`](crate::Store::options).
+///
+/// ```
+/// use pronto::{Durability, Store};
+///
+/// # let dir = tempfile::tempdir().unwrap();
+/// let store = Store::options().durability(Durability::Power).open(&dir)?;
+/// # Ok::<(), pronto::Error>(())
+/// ```
+#[derive(Clone)]
+#[must_use]
+pub struct Options {
+    pub(crate) durability: Durability,
+    pub(crate) logging: Logging,
+    pub(crate) pin_workers: bool,
+    pub(crate) parity_percent: u8,
+    pub(crate) read_only: bool,
+    pub(crate) replay_changed_ops: bool,
+    pub(crate) snapshots: Snapshots,
+    pub(crate) keep_calls: u64,
+    pub(crate) on_progress: Option<OnProgress>,
+    pub(crate) disk: Arc<dyn Disk>,
+    pub(crate) background_threads: bool,
+}
+
+impl Default for Options {
+    fn default() -> Self {
+        Self {
+            durability: Durability::default(),
+            logging: Logging::default(),
+            pin_workers: false,
+            parity_percent: 3,
+            read_only: false,
+            replay_changed_ops: false,
+            snapshots: Snapshots::default(),
+            keep_calls: 0,
+            on_progress: None,
+            disk: Arc::new(OsDisk),
+            background_threads: true,
+        }
+    }
+}
+
+impl Options {
+    /// What a call has survived when it returns. The default is [`Durability::Process`].
+    pub fn durability(self, durability: Durability) -> Self {
+        Self { durability, ..self }
+    }
+
+    /// Which thread writes the log. The default is [`Logging::Auto`].
+    pub fn logging(self, logging: Logging) -> Self {
+        Self { logging, ..self }
+    }
+
+    /// Pins each thread that hands work to a logger, spreading them over the physical cores. By
+    /// default the affinity of your threads is never changed.
+    pub fn pin_workers(self, pin_workers: bool) -> Self {
+        Self {
+            pin_workers,
+            ..self
+        }
+    }
+
+    /// The space to spend on repairing damage to new files, from 0 to 100. The default is 3. With
+    /// 0, damage is still detected.
+    pub fn parity_percent(self, parity_percent: u8) -> Self {
+        Self {
+            parity_percent,
+            ..self
+        }
+    }
+
+    /// Opens without changing a byte, beside a live writer or on read-only media. Operations are
+    /// refused, and [`catch_up`](crate::Handle::catch_up) follows the writer.
+    pub fn read_only(self, read_only: bool) -> Self {
+        Self { read_only, ..self }
+    }
+
+    /// Replays logged calls with this program's methods even where those have changed. The state
+    /// is then what the new code makes of the old calls.
+    pub fn replay_changed_ops(self, replay_changed_ops: bool) -> Self {
+        Self {
+            replay_changed_ops,
+            ..self
+        }
+    }
+
+    /// When snapshots are taken in the background. The default is [`Snapshots::Auto`].
+    pub fn snapshots(self, snapshots: Snapshots) -> Self {
+        Self { snapshots, ..self }
+    }
+
+    /// Keeps enough log for [`get_object_at`](crate::Store::get_object_at) to reach at least this
+    /// many calls back. The default, 0, keeps only what follows the last checkpoint.
+    pub fn keep_calls(self, keep_calls: u64) -> Self {
+        Self { keep_calls, ..self }
+    }
+
+    /// Calls `report` while a log is replayed on opening: about ten times a second, and at the end.
+    pub fn on_progress(self, report: impl Fn(&Progress<'_>) + Send + Sync + 'static) -> Self {
+        Self {
+            on_progress: Some(Arc::new(report)),
+            ..self
+        }
+    }
+
+    /// Uses another file system, and leaves all background work to
+    /// [`Store::run_background`](crate::Store::run_background), so that a run can be repeated.
+    #[cfg(feature = "simulator")]
+    #[doc(hidden)]
+    pub fn simulated(self, disk: impl Disk) -> Self {
+        Self {
+            disk: Arc::new(disk),
+            background_threads: false,
+            ..self
+        }
+    }
+}
+
+impl fmt::Debug for Options {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Options")
+            .field("durability", &self.durability)
+            .field("logging", &self.logging)
+            .field("pin_workers", &self.pin_workers)
+            .field("parity_percent", &self.parity_percent)
+            .field("read_only", &self.read_only)
+            .field("replay_changed_ops", &self.replay_changed_ops)
+            .field("snapshots", &self.snapshots)
+            .field("keep_calls", &self.keep_calls)
+            .finish_non_exhaustive()
+    }
+}

@@ -1,0 +1,63 @@
+//! Copies a store while its writers go on.
+
+use super::layout::Layout;
+use super::registry::Registry;
+use crate::error::{CallRange, Result};
+use crate::journal::folder::Folder;
+use crate::journal::manifest::Manifest;
+use crate::journal::{copy, slots};
+
+impl Registry {
+    /// Copies the objects `names` into the new store `target`.
+    pub fn backup(&self, names: &[String], target: &Layout) -> Result<()> {
+        target.create_whole(|| {
+            names
+                .iter()
+                .try_for_each(|name| self.backup_object(name, target))
+        })
+    }
+
+    fn backup_object(&self, name: &str, target: &Layout) -> Result<()> {
+        let folder = self.layout.folder(name)?;
+        let copy = |manifest: &Manifest, calls| self.copy(&folder, manifest, calls, target);
+        self.with_seat(name, |seat| {
+            match seat.get().as_ref().and_then(|object| object.log()) {
+                Some(log) => {
+                    let calls = log.committed();
+                    copy(&log.catalog.pin(), calls)
+                }
+                None if self.layout.has(&folder)? => {
+                    slots::beside_writer(&folder, |found| copy(&found.manifest, 0))
+                }
+                None => Ok(()),
+            }
+        })
+    }
+
+    /// Copies one object, which must have at least `calls` calls.
+    fn copy(
+        &self,
+        folder: &Folder,
+        manifest: &Manifest,
+        calls: u64,
+        target: &Layout,
+    ) -> Result<()> {
+        let survey = copy::survey(folder, manifest)?;
+        let found = survey
+            .read
+            .last()
+            .map_or(0, |mark| mark.span.last())
+            .max(manifest.checkpoint().calls);
+        if found < calls {
+            let missing = CallRange {
+                first: found + 1,
+                last: Some(calls),
+            };
+            return Err(folder.damaged(folder.path.clone(), "has a log that ends early", missing));
+        }
+        let parity_percent = self.runtime.options.parity_percent;
+        target.add(&target.folder(&folder.object)?, |to| {
+            copy::copy(folder, manifest, &survey, to, parity_percent)
+        })
+    }
+}

@@ -1,0 +1,345 @@
+//! A store: a folder of named objects, and the way to their handles.
+
+mod backup;
+pub mod layout;
+mod registry;
+
+use std::any::Any;
+use std::fmt;
+use std::panic::{RefUnwindSafe, UnwindSafe};
+use std::path::Path;
+use std::sync::Arc;
+
+use self::layout::Layout;
+use self::registry::{Registry, Seat};
+use crate::background::Background;
+use crate::error::{Error, IoContext, Result};
+use crate::handle::Handle;
+use crate::journal::folder::Folder;
+use crate::journal::slots;
+use crate::logger::{Loggers, Logging};
+use crate::object::{Closing, Core, Object, Runtime, open};
+use crate::options::Options;
+use crate::state::{self, Root};
+use crate::storage::{Disk, MemoryDisk};
+use crate::thread::frame;
+
+/// A folder of named persistent objects.
+///
+/// It is cheap to clone. It stays open, and locked against a second writer, until
+/// [`close`](Store::close) is called or its last clone and handle are dropped. A drop syncs every
+/// object and checkpoints the small ones, but cannot return an error.
+///
+/// ```
+/// use pronto::prelude::*;
+///
+/// #[derive(Default, serde::Serialize, serde::Deserialize, Persistent)]
+/// struct Counter(u64);
+///
+/// #[persistent]
+/// impl Counter {
+///     fn add(&mut self, amount: u64) {
+///         self.0 += amount;
+///     }
+/// }
+///
+/// # let dir = tempfile::tempdir().unwrap();
+/// let store = Store::open(&dir)?;
+/// store.get_or_create::<PCounter>("hits")?.add(2)?;
+/// store.close()?;
+///
+/// let hits: PCounter = Store::open(&dir)?.get_object("hits")?;
+/// assert_eq!(hits.read()?.0, 2);
+/// # Ok::<(), pronto::Error>(())
+/// ```
+#[derive(Clone)]
+pub struct Store(Arc<Registry>);
+
+// A panic in a constructor or a conversion leaves the store as it was.
+impl UnwindSafe for Store {}
+impl RefUnwindSafe for Store {}
+
+impl Options {
+    /// Opens the store in the folder `dir`, creating it if the folder is empty or missing.
+    pub fn open(&self, dir: impl AsRef<Path>) -> Result<Store> {
+        self.open_on(self.disk.clone(), dir.as_ref())
+    }
+
+    /// Opens a new store that lives in memory alone, for tests. It runs the same code as any other.
+    pub fn open_in_memory(&self) -> Result<Store> {
+        self.open_on(Arc::new(MemoryDisk::default()), Path::new("/memory"))
+    }
+
+    fn open_on(&self, disk: Arc<dyn Disk>, dir: &Path) -> Result<Store> {
+        frame::refuse_nested()?;
+        self.validate()?;
+        let layout = Layout::new(disk, dir)?;
+        let lock = match self.read_only {
+            true => layout.open_read_only().map(|()| None)?,
+            false => Some(layout.open_for_writing()?),
+        };
+        let loggers = Loggers::new(self.logging, self.pin_workers);
+        let runtime = Runtime {
+            options: self.clone(),
+            loggers,
+            background: Background::default(),
+        };
+        let registry = Registry::new(layout, runtime, self.disk.clone(), lock);
+        if self.background_threads && !self.read_only {
+            registry
+                .runtime
+                .background
+                .start()
+                .doing("start the threads of", dir)?;
+        }
+        Ok(Store(Arc::new(registry)))
+    }
+
+    fn validate(&self) -> Result<()> {
+        let reason = match self {
+            Self {
+                parity_percent: percent @ 101..,
+                ..
+            } => format!("parity_percent takes 0 to 100, not {percent}"),
+            Self {
+                logging: Logging::Shared(0),
+                ..
+            } => "Logging::Shared needs at least one thread".to_owned(),
+            _ => return Ok(()),
+        };
+        Err(Error::InvalidInput { reason })
+    }
+}
+
+impl Store {
+    /// Opens the store in the folder `dir` with the default [`Options`], creating it if the folder
+    /// is empty or missing.
+    pub fn open(dir: impl AsRef<Path>) -> Result<Self> {
+        Self::options().open(dir)
+    }
+
+    /// Opens a new store that lives in memory alone, for tests.
+    pub fn in_memory() -> Result<Self> {
+        Self::options().open_in_memory()
+    }
+
+    /// The default options, to change and then [`open`](Options::open) with.
+    pub fn options() -> Options {
+        Options::default()
+    }
+
+    /// The object `name`, recovered on first use. Different objects can be recovered in parallel.
+    pub fn get_object<H: Handle>(&self, name: &str) -> Result<H> {
+        self.get(name, None::<fn() -> H::State>)
+    }
+
+    /// The object `name`, created with its type's default if there is none.
+    ///
+    /// A name is any text of 1 to 255 bytes.
+    pub fn get_or_create<H: Handle<State: Default>>(&self, name: &str) -> Result<H> {
+        self.get(name, Some(H::State::default))
+    }
+
+    /// The object `name`, created from `init` if there is none. What `init` returns is stored, so
+    /// it need not be deterministic.
+    pub fn get_or_create_with<H: Handle>(
+        &self,
+        name: &str,
+        init: impl FnOnce() -> H::State,
+    ) -> Result<H> {
+        self.get(name, Some(init))
+    }
+
+    fn get<H: Handle>(&self, name: &str, init: Option<impl FnOnce() -> H::State>) -> Result<H> {
+        let folder = self.0.layout.folder(name)?;
+        let core = self.0.with_seat(name, |seat| match seat.get() {
+            Some(object) => (object as Arc<dyn Any + Send + Sync>)
+                .downcast()
+                .or_else(|_| mistyped(&folder)),
+            None => self.recover(seat, folder, init),
+        })?;
+        Ok(H::wrap(Object {
+            core,
+            store: self.0.clone(),
+        }))
+    }
+
+    fn recover<T: Root>(
+        &self,
+        seat: &Seat,
+        folder: Folder,
+        init: Option<impl FnOnce() -> T>,
+    ) -> Result<Arc<Core<T>>> {
+        let Registry {
+            layout, runtime, ..
+        } = &*self.0;
+        let is_new = !layout.has(&folder)?;
+        if is_new {
+            let init = init.ok_or_else(|| Error::NotFound {
+                object: folder.object.clone(),
+            })?;
+            self.0.check_writable()?;
+            let state = init();
+            layout.add(&folder, |draft| {
+                open::create(draft, &runtime.options, state)
+            })?;
+        }
+        let core = if runtime.options.read_only {
+            Core::open_read_only(runtime, folder, None)?
+        } else {
+            // Also for an object that exists: an earlier attempt may have failed right here.
+            layout.sync()?;
+            Core::open(runtime, folder, is_new)?
+        };
+        seat.set(core.clone());
+        Ok(core)
+    }
+
+    /// A read-only copy of the object `name` as it was after its call number `call`.
+    ///
+    /// Calls count from 1, as in [`Stats::calls`](crate::Stats::calls). The kept log reaches back
+    /// to the last checkpoint, or further with [`Options::keep_calls`].
+    pub fn get_object_at<H: Handle>(&self, name: &str, call: u64) -> Result<H> {
+        let folder = self.0.layout.folder(name)?;
+        let core = self
+            .0
+            .with_seat(name, |_| match self.0.layout.has(&folder)? {
+                true => Core::open_read_only(&self.0.runtime, folder, Some(call)),
+                false => Err(Error::NotFound {
+                    object: folder.object,
+                }),
+            })?;
+        Ok(H::wrap(Object {
+            core,
+            store: self.0.clone(),
+        }))
+    }
+
+    /// Converts the object `name` if it is stored as the type of `Old`, and returns whether it was.
+    ///
+    /// Call it before opening the object, on every start: it does nothing to an object of another
+    /// type, or to none. The log is replayed on the old type first, and a crash leaves either type
+    /// whole. Handles of the old type return errors afterwards.
+    ///
+    /// A root type of your own can do the same with `#[persistent(from = ..)]`. This is for those
+    /// that you cannot annotate, such as a ready-made collection whose values have changed.
+    pub fn migrate<Old: Handle, New: Handle>(
+        &self,
+        name: &str,
+        convert: impl FnOnce(Old::State) -> New::State,
+    ) -> Result<bool> {
+        self.0.check_writable()?;
+        if open::check_type::<Old::State>(name, &state::identity::<New::State>()).is_ok() {
+            let reason = "the two types of a migration are stored alike, so it would run on every start; \
+                          give the one that changed a new #[persistent(version = ..)]";
+            return Err(Error::InvalidInput {
+                reason: reason.to_owned(),
+            });
+        }
+        let folder = self.0.layout.folder(name)?;
+        self.0.with_seat(name, |seat| {
+            if !self.0.layout.has(&folder)? {
+                return Ok(false);
+            }
+            if let Some(log) = seat.get().as_ref().and_then(|object| object.log())
+                && open::check_type::<Old::State>(name, &log.catalog.manifest().identity).is_err()
+            {
+                return Ok(false);
+            }
+            seat.close(Closing::Dropped)?;
+            open::migrate(&folder, &self.0.runtime.options, convert)
+        })
+    }
+
+    /// Deletes the object `name` and its files, and returns whether there was one. Its handles
+    /// return errors afterwards.
+    pub fn remove_object(&self, name: &str) -> Result<bool> {
+        self.0.check_writable()?;
+        let folder = self.0.layout.folder(name)?;
+        self.0.with_seat(name, |seat| {
+            if let Err(error @ Error::Deadlock { .. }) = seat.close(Closing::Discard) {
+                return Err(error);
+            }
+            let exists = self.0.layout.has(&folder)?;
+            // Also without one: an earlier removal may have failed at its sync.
+            if exists {
+                self.0.layout.delete(&folder)
+            } else {
+                self.0.layout.sync()
+            }
+            .map(|()| exists)
+        })
+    }
+
+    /// The names of the store's objects, sorted.
+    pub fn objects(&self) -> Result<Vec<String>> {
+        self.0.check()?;
+        let mut names = Vec::new();
+        for folder in self.0.layout.object_folders()? {
+            match slots::beside_writer(&folder, |found| Ok(found.manifest.name.clone())) {
+                Ok(name) => names.push(name),
+                Err(error) if self.0.layout.has(&folder)? => return Err(error),
+                Err(_removed_meanwhile) => {}
+            }
+        }
+        names.sort();
+        Ok(names)
+    }
+
+    /// Makes every call so far survive a power cut. It also returns, once, a failure of background
+    /// work since the last time.
+    pub fn sync(&self) -> Result<()> {
+        self.0.check()?;
+        self.0
+            .open_objects()
+            .iter()
+            .map(|object| object.sync())
+            .fold(Ok(()), Result::and)
+    }
+
+    /// Copies the store into the empty or missing folder `dir`, while writers go on.
+    ///
+    /// The copy is a store that holds every call acknowledged before this began, verified and
+    /// synced. Each object is copied at a moment of its own. An unfinished copy refuses to open.
+    pub fn backup(&self, dir: impl AsRef<Path>) -> Result<()> {
+        self.0.backup(
+            &self.objects()?,
+            &Layout::new(self.0.backup_disk.clone(), dir.as_ref())?,
+        )
+    }
+
+    /// Checkpoints every open object, so that the next start has nothing to replay, and unlocks the
+    /// folder. Handles return errors afterwards.
+    ///
+    /// After an error the store is closed all the same, and the log is kept. Only
+    /// [`Error::Deadlock`] leaves it open.
+    pub fn close(&self) -> Result<()> {
+        frame::refuse_nested()?;
+        self.0.close(Closing::Asked)
+    }
+
+    /// Runs the background work that a [simulated](Options::simulated) store has queued.
+    #[cfg(feature = "simulator")]
+    #[doc(hidden)]
+    pub fn run_background(&self) {
+        self.0.runtime.background.run_queued();
+    }
+}
+
+/// The error for asking for an open object as another Rust type.
+fn mistyped<T: Root>(folder: &Folder) -> Result<Arc<Core<T>>> {
+    slots::beside_writer(folder, |found| {
+        open::check_type::<T>(&folder.object, &found.manifest.identity)
+    })?;
+    let reason = format!(
+        "{:?} is open as another Rust type with the same stored name",
+        folder.object
+    );
+    Err(Error::InvalidInput { reason })
+}
+
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Store").field(&self.0.layout.path).finish()
+    }
+}

@@ -1,0 +1,209 @@
+//! The objects that a store has open, and the shutdown that follows its last handle.
+//!
+//! Each name has a lock of its own, so different objects recover in parallel.
+
+use std::any::Any;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+
+use parking_lot::Mutex;
+
+use super::layout::Layout;
+use crate::error::{Error, Result};
+use crate::journal::log::Log;
+use crate::object::{Closing, Core, Runtime};
+use crate::state::Root;
+use crate::storage::{Disk, FolderLock};
+use crate::thread::deadlock;
+use crate::thread::frame::{self, Frame, Mode};
+use crate::thread::holds::{self, Hold, Resource};
+
+/// An open object of any type.
+pub trait Open: Any + Send + Sync {
+    fn log(&self) -> Option<&Log>;
+    fn sync(&self) -> Result<()>;
+    fn can_close(&self) -> Result<()>;
+    fn announce_close(&self);
+    fn close(&self, closing: Closing) -> Result<()>;
+}
+
+impl<T: Root> Open for Core<T> {
+    fn log(&self) -> Option<&Log> {
+        self.log().ok()
+    }
+
+    fn sync(&self) -> Result<()> {
+        self.sync()
+    }
+
+    fn can_close(&self) -> Result<()> {
+        self.can_close()
+    }
+
+    fn announce_close(&self) {
+        self.announce_close();
+    }
+
+    fn close(&self, closing: Closing) -> Result<()> {
+        self.close(closing)
+    }
+}
+
+/// What is known under one name.
+#[derive(Default)]
+pub struct Seat {
+    /// Held while the object's files are created, recovered, converted, copied or removed.
+    turn: Mutex<()>,
+    object: Mutex<Option<Arc<dyn Open>>>,
+}
+
+impl Seat {
+    pub fn get(&self) -> Option<Arc<dyn Open>> {
+        self.object.lock().clone()
+    }
+
+    pub fn set(&self, object: Arc<dyn Open>) {
+        *self.object.lock() = Some(object);
+    }
+
+    /// Closes the object, if it is open. Its handles return errors from then on.
+    pub fn close(&self, closing: Closing) -> Result<()> {
+        let Some(object) = self.get() else {
+            return Ok(());
+        };
+        object.can_close()?;
+        let outcome = object.close(closing);
+        // A close that would have waited for ever has left the object open.
+        if !matches!(outcome, Err(Error::Deadlock { .. })) {
+            self.object.lock().take();
+        }
+        outcome
+    }
+}
+
+/// What a store and its handles share.
+pub struct Registry {
+    pub layout: Layout,
+    pub runtime: Arc<Runtime>,
+    /// Where backups go: the real disk, also for a store in memory.
+    pub backup_disk: Arc<dyn Disk>,
+    seats: Mutex<BTreeMap<String, Arc<Seat>>>,
+    closed: AtomicBool,
+    /// Held while closing, so that a second `close` returns only once the first has.
+    lock: Mutex<Option<FolderLock>>,
+}
+
+impl Registry {
+    pub fn new(
+        layout: Layout,
+        runtime: Runtime,
+        backup_disk: Arc<dyn Disk>,
+        lock: Option<FolderLock>,
+    ) -> Self {
+        let (seats, closed) = Default::default();
+        Self {
+            layout,
+            runtime: Arc::new(runtime),
+            backup_disk,
+            seats,
+            closed,
+            lock: Mutex::new(lock),
+        }
+    }
+
+    /// Refuses a call on a closed store, or from inside an operation.
+    pub fn check(&self) -> Result<()> {
+        frame::refuse_nested()?;
+        match self.closed.load(Ordering::SeqCst) {
+            true => Err(Error::Closed {
+                path: self.layout.path.clone(),
+            }),
+            false => Ok(()),
+        }
+    }
+
+    /// Refuses a change to a read-only store.
+    pub fn check_writable(&self) -> Result<()> {
+        match self.runtime.options.read_only {
+            true => Err(Error::ReadOnly {
+                path: self.layout.path.clone(),
+            }),
+            false => Ok(()),
+        }
+    }
+
+    /// Runs `work` while no other thread opens, closes or removes the object `name`.
+    pub fn with_seat<R>(&self, name: &str, work: impl FnOnce(&Seat) -> Result<R>) -> Result<R> {
+        self.check()?;
+        let seat = self
+            .seats
+            .lock()
+            .entry(name.to_owned())
+            .or_default()
+            .clone();
+        let outcome = take_turn(&seat, name, || self.check().and_then(|()| work(&seat)));
+        let mut seats = self.seats.lock();
+        if Arc::strong_count(&seat) == 2 && seat.get().is_none() {
+            seats.remove(name);
+        }
+        outcome
+    }
+
+    pub fn open_objects(&self) -> Vec<Arc<dyn Open>> {
+        self.seats
+            .lock()
+            .values()
+            .filter_map(|seat| seat.get())
+            .collect()
+    }
+
+    /// Closes every object, ends the threads and unlocks the folder. Returns the first failure.
+    pub fn close(&self, closing: Closing) -> Result<()> {
+        self.open_objects()
+            .iter()
+            .try_for_each(|object| object.can_close())?;
+        let mut lock = self.lock.lock();
+        self.closed.store(true, Ordering::SeqCst);
+        self.open_objects()
+            .iter()
+            .for_each(|object| object.announce_close());
+        let seats = self.seats.lock().clone();
+        let close =
+            |(name, seat): (&String, &Arc<Seat>)| take_turn(seat, name, || seat.close(closing));
+        let outcome = seats.iter().map(close).fold(Ok(()), Result::and);
+        if self.open_objects().is_empty() {
+            self.runtime.background.stop();
+            self.runtime.loggers.stop();
+            *lock = None;
+        }
+        outcome
+    }
+}
+
+fn take_turn<R>(seat: &Seat, name: &str, work: impl FnOnce() -> Result<R>) -> Result<R> {
+    let (resource, mut turn) = (Resource::at(seat), None);
+    let try_for = |patience| {
+        turn = seat.turn.try_lock_for(patience);
+        turn.is_some()
+    };
+    deadlock::wait(resource, holds::all(), try_for).map_err(|_| Error::Deadlock {
+        object: name.to_owned(),
+        reason: "its own constructor or conversion asks the store for it",
+    })?;
+    let _hold = Hold::new(resource);
+    work()
+}
+
+impl Drop for Registry {
+    fn drop(&mut self) {
+        // An operation of another store's object may be what drops the last handle.
+        let _outside = pronto_alloc::outside();
+        let _frame = Frame::enter(Mode::Free, None);
+        if let Err(error) = self.close(Closing::Dropped) {
+            tracing::error!(path = ?self.layout.path, %error, "could not close the store cleanly");
+        }
+        // Only a leaked guard keeps an object from closing. Its log is still whole.
+        self.runtime.background.stop();
+    }
+}

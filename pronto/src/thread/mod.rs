@@ -1,0 +1,23 @@
+//! What threads do to keep out of each other's way, and what each one is in the middle of.
+//!
+//! Waits that could form a cycle go through `deadlock`, so none of them lasts for ever.
+
+pub mod deadlock;
+pub mod frame;
+pub mod gate;
+pub mod holds;
+pub mod lock;
+
+use std::cell::Cell;
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+/// A number that no other thread has had. Never zero.
+#[inline]
+fn token() -> usize {
+    static NEXT: AtomicUsize = AtomicUsize::new(1);
+    thread_local!(static TOKEN: Cell<usize> = const { Cell::new(0) });
+    if TOKEN.get() == 0 {
+        TOKEN.set(NEXT.fetch_add(1, Ordering::Relaxed));
+    }
+    TOKEN.get()
+}
