@@ -8,8 +8,8 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs, thread};
 
-use pronto::image::{self, Error, Loaded, Token, Written};
-use pronto::storage::{MemoryDisk, OsDisk};
+use pronto::__private::image::{self, Error, Loaded, Token, Written};
+use pronto::__private::storage::{MemoryDisk, OsDisk};
 use pronto_alloc::{Heap, PAGE};
 use tempfile::TempDir;
 

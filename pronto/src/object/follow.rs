@@ -85,7 +85,11 @@ impl<T: Root> Core<T> {
     ) -> Result<Arc<Self>> {
         slots::beside_writer(&folder, |found| {
             let loaded = load_as_of::<T>(&folder, found, &runtime.options, call)?;
-            let backing = Backing::Reader(Box::new(Mutex::new(Position::of(&loaded, found, call.is_some()))));
+            let backing = Backing::Reader(Box::new(Mutex::new(Position::of(
+                &loaded,
+                found,
+                call.is_some(),
+            ))));
             let recovery = report(&loaded, found);
             Ok(Self::assemble(
                 runtime,

@@ -1,0 +1,3 @@
+//! Measures Pronto beside the std containers and its peers.
+
+fn main() {}
