@@ -1,0 +1,24 @@
+//! The two macros, and the descriptions and walks of state that the derive feeds.
+
+#![deny(warnings)]
+// The types under test are meant to be awkward.
+#![allow(clippy::type_complexity)]
+
+mod arguments;
+mod compile_errors;
+#[cfg(any(
+    feature = "bytes",
+    feature = "chrono",
+    feature = "indexmap",
+    feature = "rust_decimal",
+    feature = "serde_json",
+    feature = "time",
+    feature = "uuid"
+))]
+mod features;
+mod generics;
+mod handles;
+mod shapes;
+mod support;
+mod table;
+mod walks;
