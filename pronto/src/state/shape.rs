@@ -88,7 +88,17 @@ pub(super) const TUPLE: &str = "()";
 /// The base name of arrays and slices.
 pub(super) const ARRAY: &str = "[]";
 
-/// Describes `T`.
+/// Describes `T`. Safe code cannot borrow another type's fitness for images:
+///
+/// ```compile_fail,E0308
+/// struct Liar(&'static str);
+///
+/// impl pronto::Persistent for Liar {
+///     fn shape() -> pronto::__private::Shape<Self> {
+///         <u64 as pronto::Persistent>::shape()
+///     }
+/// }
+/// ```
 #[must_use]
 pub struct Shape<T: ?Sized> {
     description: Description,

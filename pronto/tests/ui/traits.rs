@@ -9,13 +9,4 @@ struct State {
     parts: Vec<Plain>,
 }
 
-// Safe code cannot borrow another type's fitness for images.
-struct Liar(&'static str);
-
-impl Persistent for Liar {
-    fn shape() -> pronto::__private::Shape<Self> {
-        u64::shape()
-    }
-}
-
 fn main() {}
