@@ -53,7 +53,7 @@ pub enum Error {
     #[non_exhaustive]
     NewerFormat { path: PathBuf, version: u32 },
 
-    /// An option or an object's name is out of range.
+    /// An option, an object's name or an index is out of range.
     #[error("{reason}")]
     #[non_exhaustive]
     InvalidInput { reason: String },
@@ -221,6 +221,13 @@ impl Error {
     /// The error to return from a [batch](crate::Handle::batch) to undo it.
     pub fn aborted(reason: impl Into<String>) -> Self {
         Self::Aborted {
+            reason: reason.into(),
+        }
+    }
+
+    /// The error for an argument that a method added to a handle refuses.
+    pub fn invalid_input(reason: impl Into<String>) -> Self {
+        Self::InvalidInput {
             reason: reason.into(),
         }
     }

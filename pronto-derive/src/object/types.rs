@@ -13,6 +13,20 @@ pub fn is_named(ty: &Type, name: &str) -> bool {
     matches!(peel(ty), Type::Path(ty) if ty.qself.is_none() && ty.path.is_ident(name))
 }
 
+/// Whether the type is `Copy` by its spelling alone, so that an argument can be passed twice.
+pub fn is_reusable(ty: &Type) -> bool {
+    const PRIMITIVES: [&str; 16] = [
+        "bool", "char", "f32", "f64", "i8", "i16", "i32", "i64", "i128", "isize", "u8", "u16",
+        "u32", "u64", "u128", "usize",
+    ];
+    match peel(ty) {
+        Type::Reference(reference) => reference.mutability.is_none(),
+        Type::Array(array) => is_reusable(&array.elem),
+        Type::Tuple(tuple) => tuple.elems.iter().all(is_reusable),
+        other => PRIMITIVES.iter().any(|name| is_named(other, name)),
+    }
+}
+
 /// Spells out `Self`, which means something else on the handle.
 pub fn without_self(tokens: impl ToTokens, state: &Type) -> TokenStream {
     let mut tokens = tokens.into_token_stream().into_iter().peekable();

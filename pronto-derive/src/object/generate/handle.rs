@@ -8,7 +8,7 @@ use quote::{quote, quote_spanned};
 use syn::{GenericParam, Lifetime, WherePredicate, parse_quote};
 
 use super::{Generator, blame, number};
-use crate::object::types::with_lifetime;
+use crate::object::types::{is_reusable, with_lifetime};
 use crate::object::{Operation, Param, Signature};
 use crate::syntax::{identifiers, last_segment, local, mentions_parameter};
 
@@ -149,7 +149,11 @@ impl Generator<'_> {
             GenericParam::Lifetime(_) => None,
         });
         let arguments = read.params.iter().map(|param| &param.ident);
-        quote!(self.0.query(move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*)))
+        let query = match read.params.iter().all(|param| is_reusable(&param.ty)) {
+            true => quote!(query_repeatable),
+            false => quote!(query),
+        };
+        quote!(self.0.#query(move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*)))
     }
 
     /// Bounds that the caller must meet. With `for<..>`, one that is false is no error until then.

@@ -123,6 +123,29 @@ mod indexed {
     hash_set!(IndexSet);
 }
 
+/// The table does not know its hasher, so restoring an element must not change its hash.
+#[cfg(feature = "hashbrown")]
+impl<T: Persistent> Persistent for hashbrown::HashTable<T> {
+    fn shape() -> Shape<Self> {
+        // SAFETY: as for a hash map, but with no hasher.
+        let shape = unsafe { Shape::new("HashTable") };
+        shape.element::<T>().allocates().needs_mending()
+    }
+
+    fn inspect(&self, inspector: &mut Inspector<'_>) {
+        if !self.is_empty() {
+            inspector.owned(self);
+        }
+    }
+
+    fn restore(&mut self, restorer: &Restorer) {
+        if self.allocation_size() == 0 {
+            return restorer.reset(self, Self::new());
+        }
+        restorer.visit_all(self);
+    }
+}
+
 impl<K: Persistent + Ord, V: Persistent> Persistent for BTreeMap<K, V> {
     fn shape() -> Shape<Self> {
         // SAFETY: it points only to its own nodes, and `restore` visits keys and values.
