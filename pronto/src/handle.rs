@@ -1,9 +1,10 @@
 //! The calls that every handle has, whatever its type.
 
-use crate::error::Result;
+use crate::error::{Error, Result};
 use crate::object::{Object, Pending, ReadGuard};
 use crate::report::{Recovery, Stats};
 use crate::state::Root;
+use crate::task::{self, Step, Task};
 
 /// What `#[persistent]` implements for the handle that it makes.
 pub trait Wrapper: Clone + Send + Sync + 'static {
@@ -85,6 +86,23 @@ pub trait Handle: Wrapper {
         self.object().core.defer(|| body(self))
     }
 
+    /// Runs the steps of the [`Task`] that `task` picks from the state, until none is left.
+    ///
+    /// `work` runs on `threads` threads, this one included, with the object unlocked. It must end
+    /// each step with an operation that calls [`Task::finish`]. What it does before that is repeated
+    /// if the process dies there, so give an outside effect the step's [key](Step::key).
+    ///
+    /// After an error or a panic no more steps start. It is passed on once the running ones have
+    /// ended, and the next run begins with the steps that were not finished.
+    fn run_task<S: Clone, E: From<Error> + Send>(
+        &self,
+        threads: usize,
+        task: impl Fn(&Self::State) -> &Task<S> + Sync,
+        work: impl Fn(Step<'_, S>) -> Result<(), E> + Sync,
+    ) -> Result<(), E> {
+        task::run(&self.object().core, threads, &task, &work)
+    }
+
     /// Bounds replay by the calls made from now on: writes an image where the object can have one,
     /// and else a checkpoint. Operations pause only while an image starts.
     fn snapshot(&self) -> Result<()> {
@@ -97,7 +115,7 @@ pub trait Handle: Wrapper {
         self.object().core.checkpoint()
     }
 
-    /// Replays the log on a second copy, and returns [`Error::Diverged`](crate::Error::Diverged) if
+    /// Replays the log on a second copy, and returns [`Error::Diverged`] if
     /// that differs from the live state. The order of hash maps and sets plays no part.
     fn verify(&self) -> Result<()> {
         self.object().core.verify()

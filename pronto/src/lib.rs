@@ -49,6 +49,7 @@ mod background;
 mod codec;
 mod entropy;
 mod error;
+mod failure;
 mod handle;
 mod image;
 mod journal;
@@ -60,6 +61,7 @@ mod report;
 mod state;
 mod storage;
 mod store;
+mod task;
 mod thread;
 
 pub use error::{CallRange, Error, Result};
@@ -72,6 +74,7 @@ pub use pronto_derive::{Persistent, persistent};
 pub use report::{Progress, Recovery, Source, Stats};
 pub use state::{Foreign, Persistent};
 pub use store::Store;
+pub use task::{Step, StepId, Task};
 pub use thread::frame::{now, op_commit, random};
 pub use thread::lock::{Lock, LockReadGuard, LockWriteGuard};
 

@@ -51,6 +51,7 @@ type OnProgress = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
 #[must_use]
 pub struct Options {
     pub(crate) durability: Durability,
+    pub(crate) flush_on_failure: bool,
     pub(crate) logging: Logging,
     pub(crate) pin_workers: bool,
     pub(crate) parity_percent: u8,
@@ -67,6 +68,7 @@ impl Default for Options {
     fn default() -> Self {
         Self {
             durability: Durability::default(),
+            flush_on_failure: false,
             logging: Logging::default(),
             pin_workers: false,
             parity_percent: 3,
@@ -85,6 +87,20 @@ impl Options {
     /// What a call has survived when it returns. The default is [`Durability::Process`].
     pub fn durability(self, durability: Durability) -> Self {
         Self { durability, ..self }
+    }
+
+    /// On `SIGPWR` or `SIGTERM`, syncs every object before the signal takes its usual effect. With a
+    /// UPS that sends one, [`Durability::Process`] then loses nothing. It is off by default.
+    ///
+    /// From the signal until the process ends, the store works as under [`Durability::Power`]: no
+    /// call returns before it is synced. After the flush the signal goes to the program's handler,
+    /// is ignored or ends the process, as it would have. The first store to ask starts one thread,
+    /// which stays. A signal that the program blocks, as for `sigwait`, flushes nothing.
+    pub fn flush_on_failure(self, flush_on_failure: bool) -> Self {
+        Self {
+            flush_on_failure,
+            ..self
+        }
     }
 
     /// Which thread writes the log. The default is [`Logging::Auto`].
@@ -161,6 +177,7 @@ impl fmt::Debug for Options {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Options")
             .field("durability", &self.durability)
+            .field("flush_on_failure", &self.flush_on_failure)
             .field("logging", &self.logging)
             .field("pin_workers", &self.pin_workers)
             .field("parity_percent", &self.parity_percent)

@@ -76,7 +76,8 @@ pub struct Stats {
     pub rollbacks: u64,
     /// The longest time for which a snapshot held operations back.
     pub longest_pause: Duration,
-    /// The guarantee in force: `Power` on persistent memory, whatever was asked for.
+    /// The guarantee in force: `Power` on persistent memory and after a
+    /// [flush on failure](crate::Options::flush_on_failure), whatever was asked for.
     pub durability: Durability,
     /// The mode in force. Under `Auto` it is `Async` or `Sync`, by what the store's calls now do.
     pub logging: Logging,

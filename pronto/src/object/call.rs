@@ -239,7 +239,7 @@ impl<T: Root> Core<T> {
     #[inline]
     pub(super) fn acknowledge<R>(&self, attempt: Attempt<Result<R>>) -> Result<R> {
         match attempt.number {
-            Some(number) if self.waits_for_disk => self.wait_for_disk(number)?,
+            Some(number) if self.waits_for_disk.get() => self.wait_for_disk(number)?,
             Some(_) => {}
             None => self.roll_back(),
         }

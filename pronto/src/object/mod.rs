@@ -10,6 +10,7 @@ mod batch;
 mod call;
 mod close;
 mod concurrent;
+mod flush;
 mod follow;
 pub mod load;
 pub mod open;
@@ -40,6 +41,7 @@ use self::resident::Resident;
 use self::upkeep::Upkeep;
 use crate::background::Background;
 use crate::error::{Error, Result};
+use crate::failure::Waits;
 use crate::journal::folder::Folder;
 use crate::journal::log::Log;
 use crate::logger::Loggers;
@@ -107,7 +109,7 @@ pub struct Core<T> {
     /// How many calls have tainted it.
     taints: AtomicU64,
     /// Whether results wait for the disk.
-    waits_for_disk: bool,
+    waits_for_disk: Waits,
     backing: Backing,
     runtime: Arc<Runtime>,
     folder: Folder,

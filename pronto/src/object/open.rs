@@ -10,6 +10,7 @@ use super::resident::{Resident, guarded};
 use super::upkeep::Upkeep;
 use super::{Backing, Closing, Core, Runtime, Status, stored};
 use crate::error::{Error, Result};
+use crate::failure::{self, Waits};
 use crate::journal::catalog::Catalog;
 use crate::journal::folder::{FileId, Folder, Kind};
 use crate::journal::log::Log;
@@ -232,6 +233,9 @@ impl<T: Root> Core<T> {
             loaded.resident,
             recovery,
         );
+        if options.flush_on_failure {
+            failure::watch(core.this.clone());
+        }
         core.start_upkeep(loaded.replay.took, is_suspect);
         core.run_restart_handler()
             .inspect_err(|_| _ = core.close(Closing::Discard))?;
@@ -267,7 +271,7 @@ impl<T: Root> Core<T> {
             gate: Gate::new(Some(resident), Self::CONCURRENT),
             status: (Status::Ready as u8).into(),
             taints: 0.into(),
-            waits_for_disk: is_writer && runtime.options.durability == Durability::Power,
+            waits_for_disk: Waits::new(&runtime.options, is_writer),
             backing,
             runtime: runtime.clone(),
             folder,

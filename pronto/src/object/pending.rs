@@ -94,7 +94,7 @@ impl<T: Root> Core<T> {
         let log = self
             .log()
             .ok()
-            .filter(|log| self.waits_for_disk && log.committed() > log.durable());
+            .filter(|log| self.waits_for_disk.get() && log.committed() > log.durable());
         Pending {
             outcome,
             until: log.map(|log| Until {

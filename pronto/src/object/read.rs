@@ -55,7 +55,7 @@ impl<T: Root> Core<T> {
     pub(crate) fn read(&self) -> Result<ReadGuard<'_, T>> {
         frame::refuse_nested()?;
         let reading = self.view()?;
-        if self.waits_for_disk && !reading.is_leased() {
+        if self.waits_for_disk.get() && !reading.is_leased() {
             self.wait_for_disk(self.log()?.committed())?;
         }
         Ok(ReadGuard(reading))
@@ -88,7 +88,7 @@ impl<T: Root> Core<T> {
             Err(payload) if payload.is::<Abandoned>() => return None,
             Err(payload) => resume_unwind(payload),
         };
-        if self.waits_for_disk && !reading.is_leased() {
+        if self.waits_for_disk.get() && !reading.is_leased() {
             let seen = self.log().ok()?.committed();
             drop(reading);
             return Some(self.wait_for_disk(seen).map(|()| value));

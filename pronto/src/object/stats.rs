@@ -40,7 +40,7 @@ impl<T: Root> Core<T> {
             images: upkeep.images.load(Relaxed),
             rollbacks: upkeep.rollbacks.load(Relaxed),
             longest_pause: Duration::from_nanos(upkeep.longest_pause_nanos.load(Relaxed)),
-            durability: if is_persistent {
+            durability: if is_persistent || self.waits_for_disk.get() {
                 Durability::Power
             } else {
                 options.durability

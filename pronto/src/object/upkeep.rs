@@ -143,6 +143,9 @@ impl<T: Root> Core<T> {
 
     fn sync_in_background(&self) {
         let Ok(log) = self.log() else { return };
+        if self.runtime.options.flush_on_failure {
+            crate::failure::stay_ahead();
+        }
         log.rest();
         self.note(log.sync());
         if !self.upkeep.parity_is_queued.swap(true, Relaxed) {

@@ -78,6 +78,9 @@ impl Options {
             true => layout.open_read_only().map(|()| None)?,
             false => Some(layout.open_for_writing()?),
         };
+        if self.flush_on_failure && !self.read_only {
+            crate::failure::listen().doing("listen for signals for", dir)?;
+        }
         let loggers = Loggers::new(self.logging, self.pin_workers);
         let runtime = Runtime {
             options: self.clone(),
