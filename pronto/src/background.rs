@@ -12,7 +12,7 @@ use std::time::{Duration, Instant};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
 /// Replay runs the user's methods, which had at least a main thread's stack when they first ran.
-const REPLAY_STACK: usize = 32 << 20;
+const REPLAY_STACK: usize = 16 << 20;
 
 /// A kind of background work.
 #[derive(Clone, Copy, Debug)]

@@ -81,7 +81,18 @@ impl<'de> ArgsReader<'de> {
         T: Deserialize<'de> + Serialize,
         O: Serialize + ?Sized,
     {
-        self.decode(|value, _, _| check_same(value, original))
+        self.take_alike(original, |_| true)
+    }
+
+    /// As [`take_like`](Self::take_like), with a further test for what serde cannot see. It runs
+    /// only after a lossy route.
+    #[inline]
+    pub fn take_alike<T, O>(&mut self, original: &O, is_alike: impl FnOnce(&T) -> bool) -> Result<T>
+    where
+        T: Deserialize<'de> + Serialize,
+        O: Serialize + ?Sized,
+    {
+        self.decode(|value, _, _| check_same(value, original, is_alike(value)))
     }
 
     /// Checks that no argument is left.
@@ -139,8 +150,12 @@ impl<'de> ArgsReader<'de> {
 }
 
 #[cold]
-fn check_same<T: Serialize, O: Serialize + ?Sized>(decoded: &T, original: &O) -> Result<()> {
-    if digest(decoded)? == digest(original)? {
+fn check_same<T: Serialize, O: Serialize + ?Sized>(
+    decoded: &T,
+    original: &O,
+    is_alike: bool,
+) -> Result<()> {
+    if is_alike && digest(decoded)? == digest(original)? {
         return Ok(());
     }
     let message = format_args!(

@@ -8,6 +8,7 @@ use std::path::{Path, PathBuf};
 use serde::de::Error as _;
 use serde::{Deserialize, Serialize};
 
+use super::{Persistent, variant_tally};
 use crate::codec::{ArgsReader, Error};
 
 /// Says what a `&Self` argument is decoded as. Unlike `ToOwned`, it does not need `Clone`.
@@ -71,6 +72,32 @@ pub trait Undecodable<T>: Sized {
 }
 
 impl<T> Undecodable<T> for Decoder<T> {}
+
+/// Compares the untagged variants in two values of an argument. The inherent `agree` is chosen when
+/// the type is [`Persistent`], and that of [`Unexamined`] when it is not.
+pub struct Variants<T: ?Sized>(PhantomData<fn(&T)>);
+
+impl<T: ?Sized> Variants<T> {
+    /// The only value.
+    pub const NEW: Self = Self(PhantomData);
+}
+
+impl<T: Persistent + ?Sized> Variants<T> {
+    /// Whether both use the same variants.
+    pub fn agree(self, given: &impl Borrow<T>, decoded: &impl Borrow<T>) -> bool {
+        variant_tally(given.borrow()) == variant_tally(decoded.borrow())
+    }
+}
+
+/// The fallback of [`Variants`], which leaves the check to what serde can see.
+pub trait Unexamined: Sized {
+    /// Finds no difference.
+    fn agree<G, D>(self, _given: &G, _decoded: &D) -> bool {
+        true
+    }
+}
+
+impl<T: ?Sized> Unexamined for Variants<T> {}
 
 /// The error for a method number that is not in the type's table.
 #[cold]

@@ -12,7 +12,7 @@ mod shape;
 mod survey;
 mod walk;
 
-pub use arguments::{Decoder, Lend, Undecodable, unknown_method};
+pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
 pub use foreign::Foreign;
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;

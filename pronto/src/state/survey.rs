@@ -26,7 +26,7 @@ struct Node {
 }
 
 /// Every type reachable from `T`, once each: `T` first, then depth first in field order.
-fn reachable<T: Persistent>() -> Vec<Node> {
+fn reachable<T: Persistent + ?Sized>() -> Vec<Node> {
     let mut nodes = Vec::new();
     let mut seen = BTreeSet::new();
     let mut pending = vec![Part::of(T::shape)];
@@ -54,7 +54,7 @@ fn reachable<T: Persistent>() -> Vec<Node> {
 }
 
 /// The types inside `T` in which `job` has work, at any depth.
-pub(super) fn types_with_work<T: Persistent>(job: Job) -> BTreeSet<TypeId> {
+pub(super) fn types_with_work<T: Persistent + ?Sized>(job: Job) -> BTreeSet<TypeId> {
     let nodes = reachable::<T>();
     let mut found = BTreeSet::new();
     loop {

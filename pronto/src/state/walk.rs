@@ -50,7 +50,7 @@ pub fn stray_pointer<T: Persistent>(
 }
 
 /// A hash of how often each variant of an untagged enum is in use, whatever their order.
-pub fn variant_tally<T: Persistent>(value: &T) -> u64 {
+pub fn variant_tally<T: Persistent + ?Sized>(value: &T) -> u64 {
     let mut inspector = Inspector::new::<T>(Job::TallyVariants, &|_| true);
     inspector.visit(value);
     inspector.tally
@@ -120,7 +120,7 @@ pub struct Inspector<'a> {
 }
 
 impl<'a> Inspector<'a> {
-    fn new<T: Persistent>(job: Job, inside: &'a dyn Fn(*const u8) -> bool) -> Self {
+    fn new<T: Persistent + ?Sized>(job: Job, inside: &'a dyn Fn(*const u8) -> bool) -> Self {
         Self {
             wanted: types_with_work::<T>(job),
             inside,

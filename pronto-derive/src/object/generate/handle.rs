@@ -5,12 +5,12 @@
 
 use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
-use syn::{GenericParam, Lifetime, WherePredicate, parse_quote};
+use syn::{GenericParam, Lifetime, Type, WherePredicate, parse_quote};
 
 use super::{Generator, blame, number};
-use crate::object::types::{is_reusable, with_lifetime};
+use crate::object::types::{borrowed_part, is_reusable, with_lifetime};
 use crate::object::{Operation, Param, Signature};
-use crate::syntax::{identifiers, last_segment, local, mentions_parameter};
+use crate::syntax::{identifiers, last_segment, local, mentions_parameter, peel};
 
 impl Generator<'_> {
     pub(super) fn handle_type(&self) -> TokenStream {
@@ -177,6 +177,25 @@ impl Generator<'_> {
         bounds
     }
 
+    /// Decodes an argument of a live call, refusing one that did not come back as it was given.
+    fn take_exactly(&self, Param { ident, ty }: &Param, decoded: &Type) -> TokenStream {
+        let (private, reader, value) = (&self.private, local("reader"), local("value"));
+        let subject = match peel(ty) {
+            Type::Reference(reference) => &reference.elem,
+            owned => owned,
+        };
+        let ty = with_lifetime(ty, &parse_quote!('_));
+        // `Persistent` types are `'static`, so asking of one that borrows would not compile.
+        if borrowed_part(subject).is_some() {
+            return quote!(#reader.take_like::<#decoded, #ty>(&#ident));
+        }
+        quote!(#reader.take_alike::<#decoded, #ty>(&#ident, |#value| {
+            #[allow(unused_imports)]
+            use #private::Unexamined as _;
+            #private::Variants::<#subject>::NEW.agree(&#ident, #value)
+        }))
+    }
+
     fn operation_body(&self, position: usize, operation: &Operation) -> TokenStream {
         let Signature { params, output, .. } = &operation.signature;
         let (pronto, number) = (&self.pronto, number(position));
@@ -185,14 +204,9 @@ impl Generator<'_> {
             let ty = with_lifetime(ty, &parse_quote!('_));
             quote!(#writer.push::<#ty>(&#ident)?;)
         });
-        let run = self.decode_and_call(
-            operation,
-            &quote!(#state),
-            |Param { ident, ty }, decoded| {
-                let ty = with_lifetime(ty, &parse_quote!('_));
-                quote!(#reader.take_like::<#decoded, #ty>(&#ident))
-            },
-        );
+        let run = self.decode_and_call(operation, &quote!(#state), |param, decoded| {
+            self.take_exactly(param, decoded)
+        });
         let call = match operation.concurrent {
             true => quote_spanned!(blame(output)=> call_shared::<#output>),
             false => quote_spanned!(blame(output)=> call::<#output>),
