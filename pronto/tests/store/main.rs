@@ -1,0 +1,24 @@
+//! A store as its users meet it, with the allocator installed.
+
+mod backups;
+mod calls;
+mod determinism;
+mod history;
+mod images;
+mod opening;
+mod read_only;
+mod resources;
+mod shared;
+mod snapshots;
+mod values;
+
+// SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
+#[global_allocator]
+static ALLOCATOR: pronto::Allocator = unsafe { pronto::Allocator::new(std::alloc::System) };
+
+/// Whether objects in this binary can have images.
+const HAS_IMAGES: bool = cfg!(all(
+    target_os = "linux",
+    target_arch = "x86_64",
+    not(pronto_portable)
+));
