@@ -1,0 +1,36 @@
+//! What the two versions of the shop share: `before` and `after` are one program, a release apart.
+//!
+//! Both take `DIR SHAPE [--replay-changed] [--kill]`. They open the object `shop` as the type that
+//! `SHAPE` names, and print it or the error.
+
+use std::process::ExitCode;
+
+use pronto::Store;
+
+// SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
+#[global_allocator]
+static ALLOCATOR: pronto::Allocator = unsafe { pronto::Allocator::new(std::alloc::System) };
+
+/// Runs `program` on the store and the shape named on the command line, then ends as it asks.
+pub fn run(program: fn(&Store, &str) -> pronto::Result<String>) -> ExitCode {
+    let args: Vec<String> = std::env::args().skip(1).collect();
+    let has = |flag: &str| args.iter().any(|arg| arg == flag);
+    let outcome = Store::options()
+        .replay_changed_ops(has("--replay-changed"))
+        .open(&args[0])
+        .and_then(|store| {
+            println!("{}", program(&store, &args[1])?);
+            if has("--kill") {
+                // SAFETY: it only sends a signal to this process.
+                unsafe { libc::raise(libc::SIGKILL) };
+            }
+            store.close()
+        });
+    outcome.map_or_else(
+        |error| {
+            println!("error: {error}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}

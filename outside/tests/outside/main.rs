@@ -1,0 +1,4 @@
+//! Whole programs, run as their users would run them.
+
+mod upgrades;
+mod wordcount;
