@@ -59,6 +59,12 @@ impl Catalog {
         }
     }
 
+    /// Makes the manifest that was taken over durable. That comes before anything relies on it,
+    /// and before any file is deleted.
+    pub fn secure(&self) -> Result<()> {
+        self.slots.lock().secure(&self.folder)
+    }
+
     /// The current manifest. Its files may be deleted at any time: see [`Catalog::pin`].
     pub fn manifest(&self) -> Arc<Manifest> {
         self.books.lock().current.clone()

@@ -19,8 +19,15 @@ use crate::storage::Access;
 /// the next update of the manifest, which comes before any new entry.
 pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
     let folder = &catalog.folder;
+    catalog.secure()?;
+    // The parity of a file whose repair found no room is all that still has its bytes.
+    let mut unrepaired = Vec::new();
     for repair in &survey.repairs {
-        unless_disk_is_full(repair.apply(folder))?;
+        unless_disk_is_full(
+            repair
+                .apply(folder)
+                .inspect_err(|_| unrepaired.push(repair.file)),
+        )?;
     }
     let manifest = catalog.manifest();
     let is_unsealed = |mark: &&Bookmark| {
@@ -41,8 +48,10 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
                 bytes: span.bytes,
                 calls: span.entries,
             };
-            let rebuilt = mend::rebuild_sidecar(folder, file, coverage, catalog.parity_percent);
-            unless_disk_is_full(rebuilt)?;
+            if !unrepaired.contains(&file) {
+                let rebuilt = mend::rebuild_sidecar(folder, file, coverage, catalog.parity_percent);
+                unless_disk_is_full(rebuilt)?;
+            }
         }
     }
     catalog.assume(|manifest: &mut Manifest| {
@@ -53,7 +62,10 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
         manifest.clean = false;
     });
     let tidied = catalog.update(|_| {}).and_then(|()| {
-        unsealed.iter().try_for_each(|mark| trim(folder, *mark))?;
+        let mut whole = unsealed
+            .iter()
+            .filter(|mark| !unrepaired.contains(&mark.file));
+        whole.try_for_each(|mark| trim(folder, *mark))?;
         catalog.sweep()
     });
     unless_disk_is_full(tidied)

@@ -3,6 +3,9 @@
 //! They are overwritten in place, one after the other, which needs no free space. One is
 //! overwritten only while the other is known to be durable. Nothing relies on a manifest until
 //! both hold it, so losing either file loses nothing.
+//!
+//! A torn file cannot be told from a damaged one by its bytes. So while one is overwritten, the
+//! other durably starts with a second magic, which says so.
 
 use std::path::PathBuf;
 
@@ -12,9 +15,12 @@ use super::folder::Folder;
 use super::manifest::Manifest;
 use super::{FORMAT, half_at, word_at};
 use crate::error::{CallRange, Error, IoContext, Result};
+use crate::storage::Access;
 
 const NAMES: [&str; 2] = ["manifest-a", "manifest-b"];
 const MAGIC: &[u8; 8] = b"PRONTOMF";
+/// In place of the first copy's magic: the other file may be half written.
+const TWIN_IN_FLUX: &[u8; 8] = b"PRONTOMW";
 const HEADER: usize = 24;
 const COPIES: usize = 3;
 /// Copies start on a sector, so a reader finds them with no length to trust.
@@ -31,11 +37,16 @@ pub struct Contents {
     pub copies: usize,
     /// The format of an intact copy that this release cannot read.
     pub newer_format: Option<u32>,
+    /// Whether a crash may have torn the other file.
+    pub excuses_twin: bool,
 }
 
 /// Finds the intact copies in the bytes of a manifest file.
 pub fn parse(bytes: &[u8]) -> Contents {
-    let mut found = Contents::default();
+    let mut found = Contents {
+        excuses_twin: bytes.starts_with(TWIN_IN_FLUX),
+        ..Contents::default()
+    };
     for start in (0..bytes.len()).step_by(SECTOR) {
         let Some((format, body)) = intact_copy(&bytes[start..]) else {
             continue;
@@ -58,7 +69,7 @@ pub fn parse(bytes: &[u8]) -> Contents {
 }
 
 fn intact_copy(bytes: &[u8]) -> Option<(u32, &[u8])> {
-    bytes.starts_with(MAGIC).then_some(())?;
+    (bytes.starts_with(MAGIC) || bytes.starts_with(TWIN_IN_FLUX)).then_some(())?;
     let checked = bytes.get(16..HEADER.checked_add(half_at(bytes, 20)? as usize)?)?;
     (xxh3_64(checked) == word_at(bytes, 8)?).then_some((half_at(bytes, 16)?, &checked[8..]))
 }
@@ -112,11 +123,7 @@ pub fn read(folder: &Folder) -> Result<Found> {
         );
         return Err(folder.damaged(path, "and its twin are both unreadable", all));
     };
-    let is_damaged = |slot: &usize| {
-        let behind = generations[*slot].is_some_and(|own| own < manifest.generation);
-        let may_be_torn = *slot == best && generations[0] != generations[1];
-        files[*slot].copies < COPIES && !behind && !may_be_torn
-    };
+    let is_damaged = |&slot: &usize| files[slot].copies < COPIES && !files[1 - slot].excuses_twin;
     let damaged = (0..2)
         .filter(is_damaged)
         .map(|slot| paths[slot].clone())
@@ -124,7 +131,8 @@ pub fn read(folder: &Folder) -> Result<Found> {
     Ok(Found {
         slots: Slots {
             newest: best,
-            unsure: Some(render(&manifest)),
+            held: Some(render(&manifest)),
+            is_unsure: generations[0] != generations[1],
         },
         manifest,
         damaged,
@@ -173,32 +181,49 @@ fn read_file(folder: &Folder, path: &std::path::Path) -> Result<Contents> {
 pub struct Slots {
     /// The file that holds the newest manifest.
     newest: usize,
-    /// Its contents, while they may be in the page cache alone: their writer may have died.
-    unsure: Option<Vec<u8>>,
+    /// Its contents, unless the object is new.
+    held: Option<Vec<u8>>,
+    /// Whether they may be in the page cache alone: their writer stopped before it wrote the twin.
+    is_unsure: bool,
 }
 
 impl Slots {
-    /// Writes `manifest` to both files. After an error, either it or the last one may hold.
-    pub fn write(&mut self, folder: &Folder, manifest: &Manifest) -> Result<()> {
-        if let Some(bytes) = &self.unsure {
-            overwrite(folder, self.newest, bytes)?;
-            self.unsure = None;
-        }
-        let bytes = render(manifest);
-        for _ in NAMES {
-            overwrite(folder, 1 - self.newest, &bytes)?;
-            self.newest = 1 - self.newest;
+    /// Makes the manifest that was read durable, so that a power cut cannot bring back an older
+    /// one. It needs no free space.
+    pub fn secure(&mut self, folder: &Folder) -> Result<()> {
+        if let Some(held) = self.held.as_ref().filter(|_| self.is_unsure) {
+            overwrite(folder, self.newest, TWIN_IN_FLUX, held)?;
+            self.is_unsure = false;
         }
         Ok(())
     }
+
+    /// Writes `manifest` to both files. After an error, either it or the last one may hold.
+    pub fn write(&mut self, folder: &Folder, manifest: &Manifest) -> Result<()> {
+        if let Some(held) = &self.held {
+            overwrite(folder, self.newest, TWIN_IN_FLUX, held)?;
+        }
+        let (first, second) = (1 - self.newest, self.newest);
+        let bytes = render(manifest);
+        overwrite(folder, first, TWIN_IN_FLUX, &bytes)?;
+        self.newest = first;
+        overwrite(folder, second, MAGIC, self.held.insert(bytes))?;
+        // Not synced: losing it only means that damage to the twin is mended without being counted.
+        let path = folder.path.join(NAMES[first]);
+        folder
+            .open(&path, Access::Write)?
+            .write_at(MAGIC, 0)
+            .doing("write", &path)
+    }
 }
 
-fn overwrite(folder: &Folder, slot: usize, bytes: &[u8]) -> Result<()> {
+#[track_caller]
+fn overwrite(folder: &Folder, slot: usize, magic: &[u8; 8], bytes: &[u8]) -> Result<()> {
     let path = folder.path.join(NAMES[slot]);
     let file = folder.open_or_restore(&path)?;
     // A copy of an older, longer manifest must not outlive it at the end of the file.
     let old_size = file.size().doing("read", &path)?.min(MAX_FILE) as usize;
-    let mut padded = bytes.to_vec();
+    let mut padded = [magic, &bytes[magic.len()..]].concat();
     padded.resize(bytes.len().max(old_size), 0);
     file.write_at(&padded, 0).doing("write", &path)?;
     file.sync().doing("sync", &path)

@@ -154,6 +154,7 @@ pub fn migrate<Old: Root, New: Root>(
         return Ok(false);
     };
     let catalog = Catalog::new(folder.clone(), manifest, slots, options.parity_percent);
+    catalog.secure()?;
     let draft = catalog.draft(Kind::Checkpoint);
     let resident = Resident::new(Box::new(state), None);
     let checkpoint = stored::write(folder, draft.file, calls, resident, options.parity_percent)?;

@@ -213,7 +213,9 @@ impl<T: Root> Core<T> {
                 .count() as u64,
             tail_bytes: log.bytes_after(newest),
             tail_calls: log.committed() - newest,
-            tail_time: Duration::from_nanos(self.upkeep.tail_nanos.load(Relaxed)),
+            // A simulated store must not depend on the clock.
+            tail_time: Duration::from_nanos(self.upkeep.tail_nanos.load(Relaxed))
+                * u32::from(self.runtime.options.background_threads),
             last_cost,
         }
     }
