@@ -101,8 +101,13 @@ fn count_file(words: &PWordCount, path: &Path, mut counted: impl FnMut()) -> Res
         seen == place,
         "it has changed since it was counted; choose a new --store"
     );
+    let mut has_warned = false;
     for line in lines {
-        words.count_line(&name, &line?)?;
+        let line = line?;
+        if line.contains('\u{fffd}') && !std::mem::replace(&mut has_warned, true) {
+            eprintln!("{path:?} is not all UTF-8: bad bytes count as U+FFFD");
+        }
+        words.count_line(&name, &line)?;
         counted();
     }
     eprintln!(
