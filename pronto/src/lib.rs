@@ -58,11 +58,13 @@ mod object;
 mod options;
 mod parity;
 mod report;
+mod scrub;
 mod state;
 mod storage;
 mod store;
 mod task;
 mod thread;
+mod tools;
 
 pub use error::{CallRange, Error, Result};
 pub use handle::Handle;
@@ -71,7 +73,7 @@ pub use object::{Pending, ReadGuard};
 pub use options::{Durability, Options, Snapshots};
 pub use pronto_alloc::Allocator;
 pub use pronto_derive::{Persistent, persistent};
-pub use report::{Progress, Recovery, Source, Stats};
+pub use report::{Progress, Recovery, ScrubReport, Source, Stats};
 pub use state::{Foreign, Persistent};
 pub use store::Store;
 pub use task::{Step, StepId, Task};
@@ -101,5 +103,5 @@ pub mod __private {
         )*};
     }
 
-    expose!(codec, image, journal, parity, storage);
+    expose!(codec, image, journal, parity, storage, tools);
 }

@@ -2,6 +2,7 @@
 
 use std::fmt;
 use std::sync::Arc;
+use std::time::Duration;
 
 use crate::logger::Logging;
 use crate::report::Progress;
@@ -59,6 +60,8 @@ pub struct Options {
     pub(crate) replay_changed_ops: bool,
     pub(crate) snapshots: Snapshots,
     pub(crate) keep_calls: u64,
+    pub(crate) scrub_every: Option<Duration>,
+    pub(crate) scrub_rate: u64,
     pub(crate) on_progress: Option<OnProgress>,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) background_threads: bool,
@@ -76,6 +79,8 @@ impl Default for Options {
             replay_changed_ops: false,
             snapshots: Snapshots::default(),
             keep_calls: 0,
+            scrub_every: None,
+            scrub_rate: 100_000_000,
             on_progress: None,
             disk: Arc::new(OsDisk),
             background_threads: true,
@@ -152,6 +157,25 @@ impl Options {
         Self { keep_calls, ..self }
     }
 
+    /// [Scrubs](crate::Store::scrub) the store on a thread of its own, with `interval` between the
+    /// end of one scrub and the next. The first starts at a random time within the first interval.
+    ///
+    /// The next `sync()` or `close()` returns a failure. By default there is no schedule.
+    pub fn scrub_every(self, interval: Duration) -> Self {
+        Self {
+            scrub_every: Some(interval),
+            ..self
+        }
+    }
+
+    /// The most that a scrub reads in a second while it looks for damage. The default is 100 MB.
+    pub fn scrub_rate(self, bytes_per_second: u64) -> Self {
+        Self {
+            scrub_rate: bytes_per_second,
+            ..self
+        }
+    }
+
     /// Calls `report` while a log is replayed on opening: about ten times a second, and at the end.
     pub fn on_progress(self, report: impl Fn(&Progress<'_>) + Send + Sync + 'static) -> Self {
         Self {
@@ -185,6 +209,8 @@ impl fmt::Debug for Options {
             .field("replay_changed_ops", &self.replay_changed_ops)
             .field("snapshots", &self.snapshots)
             .field("keep_calls", &self.keep_calls)
+            .field("scrub_every", &self.scrub_every)
+            .field("scrub_rate", &self.scrub_rate)
             .finish_non_exhaustive()
     }
 }

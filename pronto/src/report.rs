@@ -1,5 +1,6 @@
 //! What an object tells about itself.
 
+use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::error::Error;
@@ -36,6 +37,19 @@ pub struct Recovery {
     pub trimmed_bytes: u64,
     /// Why the object's image was not used, if it had one.
     pub image_passed_over: Option<String>,
+}
+
+/// What a [scrub](crate::Store::scrub) found. No call was lost with any of these files.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct ScrubReport {
+    /// The bytes that it read while looking. Data is read twice: by its checksums and by its parity.
+    pub bytes_read: u64,
+    /// The files that were damaged or missing, and are whole again.
+    pub repaired: Vec<PathBuf>,
+    /// The damaged files that were given up: those of an image, and those of an open object that a
+    /// checkpoint from memory has replaced.
+    pub discarded: Vec<PathBuf>,
 }
 
 /// How far the replay of a log has come.

@@ -136,16 +136,21 @@ impl<'a> Reader<'a> {
 }
 
 fn matches_hash(source: &Source<'_>, checkpoint: CheckpointRef) -> Result<bool> {
-    let mut hash = Xxh3::with_seed(checkpoint.file.salt);
-    let mut buffer = vec![0; checkpoint.size.min(BLOCK) as usize];
-    for offset in (0..checkpoint.size).step_by(BLOCK as usize) {
-        let block = &mut buffer[..(checkpoint.size - offset).min(BLOCK) as usize];
+    Ok(hash_of(source, checkpoint.size)? == Some(checkpoint.hash))
+}
+
+/// The hash of a checkpoint of `size` bytes. `None` if the file is shorter, or could not be one.
+pub fn hash_of(source: &Source<'_>, size: u64) -> Result<Option<u64>> {
+    let mut hash = Xxh3::with_seed(source.id.salt);
+    let mut buffer = vec![0; size.min(BLOCK) as usize];
+    for offset in (0..size).step_by(BLOCK as usize) {
+        let block = &mut buffer[..(size - offset).min(BLOCK) as usize];
         if source.read_at(block, offset)? < block.len() {
-            return Ok(false);
+            return Ok(None);
         }
         hash.update(block);
     }
-    Ok(checkpoint.size >= HEADER && hash.digest() == checkpoint.hash)
+    Ok((size >= HEADER).then(|| hash.digest()))
 }
 
 impl io::Read for Reader<'_> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{CallRange, Error, IoContext, Result};
-use crate::storage::{Access, Disk, File};
+use crate::storage::{Access, Disk, File, is_bad_block};
 
 /// What a data file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -32,6 +32,19 @@ impl FileId {
     /// The name of the file without its extension, which its sidecar shares.
     pub fn stem(self) -> String {
         format!("{:08}-{:016x}", self.number, self.salt)
+    }
+
+    /// The identity of the data file that is called `name`.
+    pub fn from_name(name: &str) -> Option<Self> {
+        let (stem, extension) = name.split_once('.')?;
+        let (number, salt) = stem.split_once('-')?;
+        let kind = match extension {
+            "segment" => Kind::Segment,
+            "checkpoint" => Kind::Checkpoint,
+            _ => return None,
+        };
+        let (number, salt) = (number.parse().ok()?, u64::from_str_radix(salt, 16).ok()?);
+        Some(Self { number, salt, kind }).filter(|file| file.stem() == stem)
     }
 }
 
@@ -105,6 +118,17 @@ impl Folder {
     #[track_caller]
     pub fn sync(&self) -> Result<()> {
         self.disk.sync_dir(&self.path).doing("sync", &self.path)
+    }
+
+    /// `error` as damage, or `Err` if it says nothing about a file. A bad block costs `calls`.
+    pub fn as_damage(&self, error: Error, calls: CallRange) -> Result<Error> {
+        match error {
+            Error::Damaged { .. } => Ok(error),
+            Error::Io { path, source, .. } if is_bad_block(&source) => {
+                Ok(self.damaged(path, "has blocks that cannot be read", calls))
+            }
+            _ => Err(error),
+        }
     }
 
     /// The error for damage beyond repair. `problem` follows the path, as in "is missing".

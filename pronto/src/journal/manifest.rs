@@ -107,6 +107,14 @@ impl Manifest {
         }
     }
 
+    /// The number of the last call that a checkpoint or a sealed segment holds.
+    pub fn sealed_calls(&self) -> u64 {
+        let spans = self.segments.iter().filter_map(|segment| segment.sealed);
+        spans
+            .map(Span::last)
+            .fold(self.checkpoint().calls, u64::max)
+    }
+
     /// The bytes of sealed log that follow call `calls`.
     pub fn sealed_bytes_after(&self, calls: u64) -> u64 {
         let spans = self.segments.iter().filter_map(|segment| segment.sealed);

@@ -162,21 +162,43 @@ pub fn write_sidecar(
     coverage: Coverage,
     percent: u8,
 ) -> Result<()> {
+    start_sidecar(folder, id, path, coverage, percent).map(drop)
+}
+
+fn start_sidecar(
+    folder: &Folder,
+    id: FileId,
+    path: &std::path::Path,
+    coverage: Coverage,
+    percent: u8,
+) -> Result<Sidecar> {
     let data = folder.open(&folder.data_path(id), Access::Read)?;
     let file = folder.open(path, Access::Create)?;
     let mut sidecar = Sidecar::create(&*file, id.salt, percent).doing("write", path)?;
     sidecar
         .extend(&*file, &*data, coverage)
-        .doing("write", path)
+        .doing("write", path)?;
+    Ok(sidecar)
 }
 
 /// Replaces a file's sidecar, atomically. The data must be verified and synced.
 pub fn rebuild_sidecar(folder: &Folder, id: FileId, coverage: Coverage, percent: u8) -> Result<()> {
+    replace_sidecar(folder, id, coverage, percent)?;
+    folder.sync()
+}
+
+/// As [`rebuild_sidecar`], for a writer that will extend the new one. The caller syncs the folder.
+pub fn replace_sidecar(
+    folder: &Folder,
+    id: FileId,
+    coverage: Coverage,
+    percent: u8,
+) -> Result<Sidecar> {
     let path = folder.sidecar_path(id);
     let draft = path.with_extension("new");
-    write_sidecar(folder, id, &draft, coverage, percent)?;
+    let sidecar = start_sidecar(folder, id, &draft, coverage, percent)?;
     folder.disk.rename(&draft, &path).doing("replace", &path)?;
-    folder.sync()
+    Ok(sidecar)
 }
 
 /// How much of a data file its sidecar covers: nothing, if that is missing or unreadable.

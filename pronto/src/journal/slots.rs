@@ -39,6 +39,8 @@ pub struct Contents {
     pub newer_format: Option<u32>,
     /// Whether a crash may have torn the other file.
     pub excuses_twin: bool,
+    /// The error from a block of it that cannot be read.
+    pub bad_block: Option<std::io::Error>,
 }
 
 /// Finds the intact copies in the bytes of a manifest file.
@@ -98,11 +100,16 @@ pub struct Found {
     pub slots: Slots,
 }
 
+/// The two files.
+pub fn paths(folder: &Folder) -> [PathBuf; 2] {
+    NAMES.map(|name| folder.path.join(name))
+}
+
 /// Reads both files and takes the newest intact manifest.
 pub fn read(folder: &Folder) -> Result<Found> {
-    let paths = NAMES.map(|name| folder.path.join(name));
+    let paths = paths(folder);
     let [first, second] = [0, 1].map(|slot| read_file(folder, &paths[slot]));
-    let files = [first?, second?];
+    let mut files = [first?, second?];
     if let Some(version) = files.iter().find_map(|file| file.newer_format) {
         return Err(Error::NewerFormat {
             path: folder.path.clone(),
@@ -114,6 +121,13 @@ pub fn read(folder: &Folder) -> Result<Found> {
         .map(|file| file.manifest.as_ref().map(|m| m.generation));
     let best = usize::from(generations[1] > generations[0]);
     let Some(manifest) = files[best].manifest.clone() else {
+        // A disk that fails every read may come back.
+        for (file, path) in files.iter_mut().zip(&paths) {
+            file.bad_block
+                .take()
+                .map_or(Ok(()), Err)
+                .doing("read", path)?;
+        }
         let (path, all) = (
             paths[0].clone(),
             CallRange {
@@ -172,8 +186,11 @@ fn read_file(folder: &Folder, path: &std::path::Path) -> Result<Contents> {
         return Ok(Contents::default());
     };
     let mut bytes = vec![0; file.size().doing("read", path)?.min(MAX_FILE) as usize];
-    let read = file.read_at(&mut bytes, 0).doing("read", path)?;
-    Ok(parse(&bytes[..read]))
+    let gaps = crate::parity::blocks::read(Some(&*file), &mut bytes, 0).doing("read", path)?;
+    Ok(Contents {
+        bad_block: gaps.error,
+        ..parse(&bytes)
+    })
 }
 
 /// Writes manifests.

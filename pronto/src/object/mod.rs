@@ -19,6 +19,7 @@ mod policy;
 mod read;
 pub mod replay;
 pub mod resident;
+mod scrub;
 mod snapshot;
 mod stats;
 pub mod stored;

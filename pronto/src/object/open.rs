@@ -21,6 +21,7 @@ use crate::journal::settle::settle;
 use crate::journal::slots::{self, Found, Slots};
 use crate::options::{Durability, Options};
 use crate::report::{Recovery, Source};
+use crate::scrub::restore_sidecars;
 use crate::state::{self, Identity, Root, Upgrader};
 use crate::storage::Pace;
 use crate::thread::gate::Gate;
@@ -212,6 +213,9 @@ impl<T: Root> Core<T> {
             manifest.identity = state::identity::<T>();
             manifest.image = manifest.image.filter(|_| loaded.source == Source::Image);
         });
+        let checkpoint = catalog.manifest().checkpoint().file;
+        let checkpoint = (loaded.source == Source::Checkpoint).then_some(checkpoint);
+        recovery.repaired += restore_sidecars(&catalog, &loaded.replay.survey, checkpoint)?;
         settle(&catalog, &loaded.replay.survey)?;
         if is_new {
             recovery.source = Source::New;

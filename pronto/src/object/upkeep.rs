@@ -221,7 +221,7 @@ impl<T: Root> Core<T> {
     }
 
     /// Keeps a failure for `stats()` and for the next `sync()` or `close()`.
-    pub(super) fn note(&self, outcome: Result<()>) {
+    pub(crate) fn note(&self, outcome: Result<()>) {
         match outcome {
             Ok(()) | Err(Error::Closed { .. }) => {}
             Err(error) => {

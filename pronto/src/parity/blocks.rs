@@ -3,7 +3,7 @@
 use std::io;
 
 use super::layout::CHUNK;
-use crate::storage::File;
+use crate::storage::{File, is_bad_block};
 
 /// What a read could not deliver. Those bytes are zeros in its buffer.
 #[derive(Debug, Default)]
@@ -52,8 +52,4 @@ fn read_chunks(file: &dyn File, buffer: &mut [u8], offset: u64) -> io::Result<Ga
         }
     }
     Ok(gaps)
-}
-
-fn is_bad_block(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG))
 }

@@ -23,6 +23,12 @@ pub fn coverage(sidecar: &dyn File, salt: u64) -> io::Result<Option<Coverage>> {
     Ok(newest.map(|header| header.coverage))
 }
 
+/// Reads the setting that a sidecar was written with. `None` means that no copy is valid.
+pub fn percent(sidecar: &dyn File, salt: u64) -> io::Result<Option<u8>> {
+    let newest = Pages::read(sidecar, salt)?.newest();
+    Ok(newest.map(|header| header.percent))
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Header {
     pub salt: u64,

@@ -6,7 +6,7 @@
 //! A header names only records that are already durable, and nothing it names is overwritten until
 //! a later header is durable. A repair is offered only if its whole stripe then matches a digest.
 
-mod blocks;
+pub(crate) mod blocks;
 mod code;
 mod header;
 mod inspect;
@@ -17,7 +17,7 @@ mod sidecar;
 #[cfg(test)]
 mod tests;
 
-pub use header::coverage;
+pub use header::{coverage, percent};
 pub use inspect::{Findings, inspect};
 pub use patched::{Patch, Patched};
 pub use sidecar::Sidecar;

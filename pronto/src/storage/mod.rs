@@ -4,6 +4,7 @@
 //! [`Pager::sync`], its name by [`Disk::sync_dir`] on the folder that holds it.
 
 mod memory;
+mod metered;
 mod os;
 #[cfg(any(test, feature = "simulator"))]
 pub mod sim;
@@ -12,6 +13,7 @@ mod tests;
 mod tree;
 
 pub use memory::MemoryDisk;
+pub use metered::MeteredDisk;
 pub use os::OsDisk;
 
 use std::ffi::OsString;
@@ -89,6 +91,14 @@ pub trait File: Send + Sync {
     fn sync(&self) -> io::Result<()>;
     /// Maps the first `size` bytes, which must be allocated. The mapping holds no descriptor.
     fn map(&self, size: usize, pace: Pace) -> io::Result<Box<dyn Mapping>>;
+    /// Asks that the next reads come from the medium and not from a cache. Only a hint.
+    fn forget_cached(&self) {}
+}
+
+/// Whether `error` blames the medium: a block that cannot be read, or that fails the file system's
+/// own checksum.
+pub fn is_bad_block(error: &io::Error) -> bool {
+    matches!(error.raw_os_error(), Some(libc::EIO | libc::EBADMSG))
 }
 
 /// A shared, writable mapping of a file. What is written survives the death of the process.

@@ -85,6 +85,22 @@ impl Layout {
         }
     }
 
+    /// The path of the marker, if it is missing.
+    pub fn missing_marker(&self) -> Result<Option<PathBuf>> {
+        let name = format!("{MARKER}{FORMAT}");
+        Ok((!self.names()?.contains(&name)).then(|| self.path.join(name)))
+    }
+
+    /// Puts back a missing marker, and returns its path if it did. The store must be locked.
+    pub fn restore_marker(&self) -> Result<Option<PathBuf>> {
+        let missing = self.missing_marker()?;
+        if missing.is_some() {
+            self.touch(&format!("{MARKER}{FORMAT}"))?;
+            self.sync()?;
+        }
+        Ok(missing)
+    }
+
     /// Checks a store that is only to be read.
     pub fn open_read_only(&self) -> Result<()> {
         if !self.check()? && self.object_folders()?.is_empty() {

@@ -3,6 +3,7 @@
 mod backup;
 pub mod layout;
 mod registry;
+mod scrub;
 
 use std::any::Any;
 use std::fmt;
@@ -20,6 +21,7 @@ use crate::journal::slots;
 use crate::logger::{Loggers, Logging};
 use crate::object::{Closing, Core, Object, Runtime, open};
 use crate::options::Options;
+use crate::report::ScrubReport;
 use crate::state::{self, Root};
 use crate::storage::{Disk, MemoryDisk};
 use crate::thread::frame;
@@ -93,6 +95,7 @@ impl Options {
                 .runtime
                 .background
                 .start()
+                .and_then(|()| registry.scrubber.start())
                 .doing("start the threads of", dir)?;
         }
         Ok(Store(Arc::new(registry)))
@@ -108,6 +111,14 @@ impl Options {
                 logging: Logging::Shared(0),
                 ..
             } => "Logging::Shared needs at least one thread".to_owned(),
+            Self { scrub_rate: 0, .. } => "scrub_rate must be more than 0".to_owned(),
+            Self {
+                scrub_every: Some(interval),
+                ..
+            } if interval.is_zero() || self.read_only => {
+                "scrub_every needs an interval above 0, and a store that is not read-only"
+                    .to_owned()
+            }
             _ => return Ok(()),
         };
         Err(Error::InvalidInput { reason })
@@ -298,6 +309,27 @@ impl Store {
             .iter()
             .map(|object| object.sync())
             .fold(Ok(()), Result::and)
+            .and_then(|()| self.0.scrubber.take_trouble())
+    }
+
+    /// Reads every file of the store, open objects or not, and repairs what is damaged. Writers go
+    /// on meanwhile. It blocks, and keeps to [`Options::scrub_rate`].
+    ///
+    /// An open object whose files are beyond repair gets a new checkpoint from memory, which holds
+    /// its operations back as [`checkpoint`](Handle::checkpoint) does. For any other object that is
+    /// an [`Error::Damaged`]. The first failure is returned, once all the rest has been scrubbed.
+    ///
+    /// ```
+    /// # let store = pronto::Store::in_memory()?;
+    /// for path in store.scrub()?.repaired {
+    ///     eprintln!("repaired {}; the disk may be failing", path.display());
+    /// }
+    /// # Ok::<(), pronto::Error>(())
+    /// ```
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        self.0.check()?;
+        self.0.check_writable()?;
+        self.0.scrubber.scrub()
     }
 
     /// Copies the store into the empty or missing folder `dir`, while writers go on.

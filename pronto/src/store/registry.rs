@@ -10,9 +10,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 
 use super::layout::Layout;
+use super::scrub::Scrubber;
 use crate::error::{Error, Result};
 use crate::journal::log::Log;
 use crate::object::{Closing, Core, Runtime};
+use crate::scrub::Live;
 use crate::state::Root;
 use crate::storage::{Disk, FolderLock};
 use crate::thread::deadlock;
@@ -20,9 +22,10 @@ use crate::thread::frame::{self, Frame, Mode};
 use crate::thread::holds::{self, Hold, Resource};
 
 /// An open object of any type.
-pub trait Open: Any + Send + Sync {
+pub trait Open: Any + Live + Send + Sync {
     fn log(&self) -> Option<&Log>;
     fn sync(&self) -> Result<()>;
+    fn note(&self, failure: Error);
     fn can_close(&self) -> Result<()>;
     fn announce_close(&self);
     fn close(&self, closing: Closing) -> Result<()>;
@@ -35,6 +38,10 @@ impl<T: Root> Open for Core<T> {
 
     fn sync(&self) -> Result<()> {
         self.sync()
+    }
+
+    fn note(&self, failure: Error) {
+        self.note(Err(failure));
     }
 
     fn can_close(&self) -> Result<()> {
@@ -82,13 +89,40 @@ impl Seat {
     }
 }
 
+/// The seats of a store, by name. Clones share them.
+#[derive(Clone, Default)]
+pub struct Seats(Arc<Mutex<BTreeMap<String, Arc<Seat>>>>);
+
+impl Seats {
+    /// Runs `work` while no other thread opens, closes or removes the object `name`.
+    pub fn with<R>(&self, name: &str, work: impl FnOnce(&Seat) -> Result<R>) -> Result<R> {
+        let seat = self.0.lock().entry(name.to_owned()).or_default().clone();
+        let outcome = take_turn(&seat, name, || work(&seat));
+        let mut seats = self.0.lock();
+        if Arc::strong_count(&seat) == 2 && seat.get().is_none() {
+            seats.remove(name);
+        }
+        outcome
+    }
+
+    pub fn names(&self) -> Vec<String> {
+        self.0.lock().keys().cloned().collect()
+    }
+
+    /// The object `name`, if it is open.
+    pub fn object(&self, name: &str) -> Option<Arc<dyn Open>> {
+        self.0.lock().get(name)?.get()
+    }
+}
+
 /// What a store and its handles share.
 pub struct Registry {
     pub layout: Layout,
     pub runtime: Arc<Runtime>,
     /// Where backups go: the real disk, also for a store in memory.
     pub backup_disk: Arc<dyn Disk>,
-    seats: Mutex<BTreeMap<String, Arc<Seat>>>,
+    pub scrubber: Arc<Scrubber>,
+    seats: Seats,
     closed: AtomicBool,
     /// Held while closing, so that a second `close` returns only once the first has.
     lock: Mutex<Option<FolderLock>>,
@@ -101,8 +135,9 @@ impl Registry {
         backup_disk: Arc<dyn Disk>,
         lock: Option<FolderLock>,
     ) -> Self {
-        let (seats, closed) = Default::default();
+        let (seats, closed): (Seats, _) = Default::default();
         Self {
+            scrubber: Scrubber::new(layout.clone(), seats.clone(), runtime.options.clone()),
             layout,
             runtime: Arc::new(runtime),
             backup_disk,
@@ -136,22 +171,13 @@ impl Registry {
     /// Runs `work` while no other thread opens, closes or removes the object `name`.
     pub fn with_seat<R>(&self, name: &str, work: impl FnOnce(&Seat) -> Result<R>) -> Result<R> {
         self.check()?;
-        let seat = self
-            .seats
-            .lock()
-            .entry(name.to_owned())
-            .or_default()
-            .clone();
-        let outcome = take_turn(&seat, name, || self.check().and_then(|()| work(&seat)));
-        let mut seats = self.seats.lock();
-        if Arc::strong_count(&seat) == 2 && seat.get().is_none() {
-            seats.remove(name);
-        }
-        outcome
+        self.seats
+            .with(name, |seat| self.check().and_then(|()| work(seat)))
     }
 
     pub fn open_objects(&self) -> Vec<Arc<dyn Open>> {
         self.seats
+            .0
             .lock()
             .values()
             .filter_map(|seat| seat.get())
@@ -168,7 +194,8 @@ impl Registry {
         self.open_objects()
             .iter()
             .for_each(|object| object.announce_close());
-        let seats = self.seats.lock().clone();
+        self.scrubber.stop();
+        let seats = self.seats.0.lock().clone();
         let close =
             |(name, seat): (&String, &Arc<Seat>)| take_turn(seat, name, || seat.close(closing));
         let outcome = seats.iter().map(close).fold(Ok(()), Result::and);
@@ -177,7 +204,7 @@ impl Registry {
             self.runtime.loggers.stop();
             *lock = None;
         }
-        outcome
+        outcome.and(self.scrubber.take_trouble())
     }
 }
 
@@ -205,5 +232,6 @@ impl Drop for Registry {
         }
         // Only a leaked guard keeps an object from closing. Its log is still whole.
         self.runtime.background.stop();
+        self.scrubber.stop();
     }
 }

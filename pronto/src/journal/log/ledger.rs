@@ -9,7 +9,7 @@ use crate::error::{IoContext, Result};
 use crate::journal::folder::FileId;
 use crate::journal::manifest::{Manifest, Span};
 use crate::journal::reader::Bookmark;
-use crate::journal::settle;
+use crate::journal::{mend, settle};
 use crate::parity::{Coverage, Sidecar};
 use crate::storage::Access;
 
@@ -155,6 +155,27 @@ impl Log {
             self.ledger.lock().0.remove(&file);
         }
         Ok(())
+    }
+
+    /// Writes the sidecar of a segment anew, over all that is synced, and goes on with the new one.
+    /// The caller has verified the segment, and has it pinned.
+    pub fn renew_sidecar(&self, file: FileId) -> Result<()> {
+        let _protecting = self.protecting.lock();
+        // The spare has no record until it is wholly made.
+        drop(self.spare.lock());
+        let (folder, manifest) = (&self.catalog.folder, self.catalog.manifest());
+        let synced = self.ledger.lock().0.get(&file).map(|record| record.synced);
+        let segment = manifest.segments.iter().find(|it| it.file == file);
+        let Some(span) = synced.or(segment.and_then(|segment| segment.sealed)) else {
+            return Ok(());
+        };
+        let (bytes, calls) = (span.bytes, span.entries);
+        let percent = self.catalog.parity_percent;
+        let sidecar = mend::replace_sidecar(folder, file, Coverage { bytes, calls }, percent)?;
+        if let Some(record) = self.ledger.lock().0.get_mut(&file) {
+            (record.sidecar, record.protected) = (Some(sidecar), bytes);
+        }
+        folder.sync()
     }
 
     /// Whether this writer may still extend the sidecar of `file`.

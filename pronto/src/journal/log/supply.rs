@@ -156,6 +156,15 @@ impl Log {
         Ok(())
     }
 
+    /// Gives up the spare, whose file may be damaged. The next update drops it from the manifest.
+    pub fn discard_spare(&self) {
+        let mut slot = self.spare.lock();
+        if let Some(unused) = slot.take() {
+            self.ledger.lock().abandon(unused.file);
+            self.tight.store(true, Relaxed);
+        }
+    }
+
     /// Gives up the spare, waiting for one that is being made, and makes no more.
     pub(super) fn stop_supply(&self) {
         let mut slot = self.spare.lock();

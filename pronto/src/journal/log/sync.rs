@@ -37,6 +37,12 @@ impl Log {
         Ok(())
     }
 
+    /// Runs `work`, which syncs a mapped segment by other means, while the log does not.
+    pub fn between_syncs<R>(&self, work: impl FnOnce() -> R) -> R {
+        let _syncing = self.syncing.lock();
+        work()
+    }
+
     fn dirty(&self) -> Result<(u64, Vec<Dirty>)> {
         let mut tail = self.hot.tail.lock();
         if let Some(failure) = &tail.failure {

@@ -73,6 +73,10 @@ impl File for OsFile {
         check_mappable(size, self.size()?)?;
         Ok(Box::new(OsMapping::new(&self.0, size, pace)?))
     }
+
+    fn forget_cached(&self) {
+        platform::forget_cached(&self.0);
+    }
 }
 
 #[cfg(test)]

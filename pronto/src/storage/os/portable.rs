@@ -12,6 +12,8 @@ pub(super) fn reserve(_: &fs::File, _: u64) -> io::Result<bool> {
     Ok(false)
 }
 
+pub(super) fn forget_cached(_: &fs::File) {}
+
 pub(super) fn map(file: &fs::File, size: usize, _: Pace) -> io::Result<(Pages, Stores)> {
     let region = Region::map(file, size, libc::MAP_SHARED)?;
     let drive = cfg!(target_vendor = "apple").then(|| file.try_clone());

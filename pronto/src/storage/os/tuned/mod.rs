@@ -35,6 +35,12 @@ pub(super) fn reserve(file: &fs::File, size: u64) -> io::Result<bool> {
     }
 }
 
+/// Drops the file's clean, unmapped pages from the page cache.
+pub(super) fn forget_cached(file: &fs::File) {
+    // SAFETY: the call takes no pointer, and the descriptor is open.
+    _ = unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
+}
+
 fn is_unsupported(error: &io::Error) -> bool {
     matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP))
 }

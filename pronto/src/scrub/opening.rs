@@ -1,0 +1,40 @@
+//! Gives back their sidecars to the files that a recovery has just verified.
+
+use super::examine::Complete;
+use crate::error::Result;
+use crate::journal::catalog::Catalog;
+use crate::journal::folder::{FileId, Kind};
+use crate::journal::mend;
+use crate::journal::reader::Survey;
+
+/// Returns how many of the files that were read have lost their sidecar. Call it before `settle`,
+/// which rebuilds those of segments. That of `checkpoint` is rebuilt here.
+pub fn restore_sidecars(
+    catalog: &Catalog,
+    survey: &Survey,
+    checkpoint: Option<FileId>,
+) -> Result<u64> {
+    let (folder, manifest) = (&catalog.folder, catalog.manifest());
+    let mut lost = 0;
+    for file in survey.read.iter().map(|mark| mark.file).chain(checkpoint) {
+        let Some(complete) = Complete::of(&manifest, file) else {
+            continue;
+        };
+        if file.kind == Kind::Segment {
+            // A crash can explain any other state of a segment's sidecar.
+            let sidecar = folder.open_if_present(&folder.sidecar_path(file))?;
+            lost += u64::from(sidecar.is_none());
+        } else if mend::coverage(folder, file)? != complete.coverage() {
+            let percent = catalog.parity_percent;
+            // A repair that is still to be written would have needed this sidecar.
+            if survey.repairs.iter().all(|repair| repair.file != file) {
+                match mend::rebuild_sidecar(folder, file, complete.coverage(), percent) {
+                    Err(error) if error.is_disk_full() => continue,
+                    other => other?,
+                }
+                lost += 1;
+            }
+        }
+    }
+    Ok(lost)
+}

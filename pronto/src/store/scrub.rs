@@ -1,0 +1,253 @@
+//! Scrubs a store, on demand or on a thread of its own, at a limited rate.
+//!
+//! The thread does not hold the store, so dropping the last handle still closes it at once.
+
+use std::io;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread::{Builder, JoinHandle};
+use std::time::{Duration, Instant};
+
+use parking_lot::{Condvar, Mutex};
+
+use super::layout::Layout;
+use super::registry::{Open, Seats};
+use crate::error::{Error, Result};
+use crate::journal::folder::Folder;
+use crate::options::Options;
+use crate::report::ScrubReport;
+use crate::scrub::{self, Finding, Live, Mender, Outcome, Part};
+use crate::storage::MeteredDisk;
+
+/// Lets sleepers and readers know that the store is closing.
+#[derive(Default)]
+struct Stop {
+    is_set: Mutex<bool>,
+    changed: Condvar,
+}
+
+impl Stop {
+    /// Sleeps for `span`. Fails at once if the store closes.
+    fn sleep(&self, span: Duration) -> io::Result<()> {
+        let mut is_set = self.is_set.lock();
+        if !span.is_zero() {
+            self.changed.wait_while_for(&mut is_set, |it| !*it, span);
+        }
+        match *is_set {
+            true => Err(io::Error::other("the store is closing")),
+            false => Ok(()),
+        }
+    }
+}
+
+/// A store's scrubs.
+pub struct Scrubber {
+    layout: Layout,
+    seats: Seats,
+    options: Options,
+    stop: Arc<Stop>,
+    thread: Mutex<Option<JoinHandle<()>>>,
+    /// The first failure of a scheduled scrub that no open object has on record.
+    trouble: Mutex<Option<Error>>,
+}
+
+/// One scrub of the whole store.
+struct Pass<'a> {
+    scrubber: &'a Scrubber,
+    report: ScrubReport,
+    /// Hears of each failure, with the object that it is about if that is open.
+    fail: &'a mut dyn FnMut(Option<&dyn Open>, Error),
+}
+
+impl Scrubber {
+    pub fn new(layout: Layout, seats: Seats, options: Options) -> Arc<Self> {
+        Arc::new(Self {
+            layout,
+            seats,
+            options,
+            stop: Arc::default(),
+            thread: Mutex::default(),
+            trouble: Mutex::default(),
+        })
+    }
+
+    /// Starts the thread, if the options have a schedule.
+    pub fn start(self: &Arc<Self>) -> io::Result<()> {
+        let Some(interval) = self.options.scrub_every else {
+            return Ok(());
+        };
+        let this = self.clone();
+        let serve = move || {
+            // A program that restarts more often than it scrubs would otherwise never scrub.
+            let mut wait = interval / 1024 * (crate::entropy::word() % 1024) as u32;
+            while this.stop.sleep(wait).is_ok() {
+                this.scrub_unattended();
+                wait = interval;
+            }
+        };
+        let thread = Builder::new().name("pronto-scrub".into()).spawn(serve)?;
+        *self.thread.lock() = Some(thread);
+        Ok(())
+    }
+
+    /// Ends every scrub at its next read, and waits for the thread.
+    pub fn stop(&self) {
+        *self.stop.is_set.lock() = true;
+        self.stop.changed.notify_all();
+        let thread = self.thread.lock().take();
+        if let Some(thread) = thread.filter(|it| it.thread().id() != std::thread::current().id()) {
+            _ = thread.join();
+        }
+    }
+
+    /// Returns, once, a failure of a scheduled scrub.
+    pub fn take_trouble(&self) -> Result<()> {
+        self.trouble.lock().take().map_or(Ok(()), Err)
+    }
+
+    /// Scrubs everything, and then returns the first failure if there was one.
+    pub fn scrub(&self) -> Result<ScrubReport> {
+        let mut first = None;
+        let report = self.pass(&mut |_, error| _ = first.get_or_insert(error))?;
+        first.map_or(Ok(report), Err)
+    }
+
+    fn scrub_unattended(&self) {
+        _ = self.pass(&mut |object, error| match object {
+            Some(object) => object.note(error),
+            None => _ = self.trouble.lock().get_or_insert(error),
+        });
+    }
+
+    /// Fails only if the store closes.
+    fn pass(&self, fail: &mut dyn FnMut(Option<&dyn Open>, Error)) -> Result<ScrubReport> {
+        let bytes_read = Arc::new(AtomicU64::new(0));
+        let paced = self.paced(bytes_read.clone());
+        let mut pass = Pass {
+            scrubber: self,
+            report: ScrubReport::default(),
+            fail,
+        };
+        let marker = self.layout.restore_marker();
+        let folders = marker.and_then(|restored| {
+            pass.report.repaired.extend(restored);
+            paced.object_folders()
+        });
+        match folders {
+            Ok(folders) => folders.into_iter().for_each(|folder| pass.object(folder)),
+            Err(error) => pass.failed(None, error),
+        }
+        self.check()?;
+        pass.report.bytes_read = bytes_read.load(Relaxed);
+        tracing::info!(path = ?self.layout.path, report = ?pass.report, "scrubbed");
+        Ok(pass.report)
+    }
+
+    fn check(&self) -> Result<()> {
+        self.stop.sleep(Duration::ZERO).map_err(|_| Error::Closed {
+            path: self.layout.path.clone(),
+        })
+    }
+
+    /// The store, on a disk that keeps to the rate.
+    fn paced(&self, total: Arc<AtomicU64>) -> Layout {
+        /// Time that was lost elsewhere is made up for only this far, so bursts are short.
+        const SLACK: Duration = Duration::from_millis(10);
+        let (stop, rate) = (self.stop.clone(), self.options.scrub_rate);
+        let (start, due) = (Instant::now(), Mutex::new(Duration::ZERO));
+        let meter = move |bytes: u64| {
+            total.fetch_add(bytes, Relaxed);
+            let (now, mut due) = (start.elapsed(), due.lock());
+            *due = now.saturating_sub(SLACK).max(*due)
+                + Duration::from_secs_f64(bytes as f64 / rate as f64);
+            stop.sleep(due.saturating_sub(now))
+        };
+        Layout {
+            disk: MeteredDisk::over(self.layout.disk.clone(), meter),
+            path: self.layout.path.clone(),
+        }
+    }
+
+    /// The name of the object in `folder`. Memory may know it when the disk does not.
+    fn name_of(&self, folder: &Folder) -> Result<String> {
+        let is_it =
+            |name: &String| (self.layout.folder(name)).is_ok_and(|it| it.path == folder.path);
+        let known = self.seats.names().into_iter().find(is_it);
+        known.map_or_else(|| Ok(scrub::current(folder)?.name), Ok)
+    }
+
+    /// Holds the object's seat, so it runs at full speed.
+    fn mend(&self, folder: &Folder, part: Part) -> Result<Vec<Finding>> {
+        let stop = self.stop.clone();
+        let disk = MeteredDisk::over(self.layout.disk.clone(), move |_| {
+            stop.sleep(Duration::ZERO)
+        });
+        let folder = Folder {
+            disk,
+            ..folder.clone()
+        };
+        self.seats.with(&folder.object, |seat| {
+            self.check()?;
+            let object = seat.get();
+            let live = object.as_deref();
+            let live = live.and_then(|object| Some((object as &dyn Live, object.log()?)));
+            // The object may have been removed and made anew since the first look.
+            let part = match part {
+                Part::Tail(_) => Part::Tail(live.map_or(0, |(_, log)| log.committed())),
+                other => other,
+            };
+            let mender = Mender {
+                folder: &folder,
+                live,
+                parity_percent: self.options.parity_percent,
+            };
+            match self.layout.has(&folder)? {
+                true => mender.mend(part),
+                false => Ok(Vec::new()),
+            }
+        })
+    }
+}
+
+impl Pass<'_> {
+    fn object(&mut self, mut folder: Folder) {
+        let scrubber = self.scrubber;
+        let outcome = scrubber.name_of(&folder).and_then(|name| {
+            folder.object = name;
+            let open = scrubber.seats.object(&folder.object);
+            let calls = open.and_then(|object| Some(object.log()?.committed()));
+            scrub::walk(&folder, calls.unwrap_or(0), |part, _| {
+                for Finding { path, outcome } in scrubber.mend(&folder, part)? {
+                    self.record(&folder.object, path, outcome);
+                }
+                Ok(())
+            })
+        });
+        if let Err(error) = outcome
+            && !matches!(scrubber.layout.has(&folder), Ok(false))
+        {
+            self.failed(Some(&folder.object), error);
+        }
+    }
+
+    fn record(&mut self, object: &str, path: PathBuf, outcome: Outcome) {
+        let list = match outcome {
+            Outcome::Lost(error) => return self.failed(Some(object), error),
+            Outcome::Repairable => return,
+            Outcome::Repaired => &mut self.report.repaired,
+            Outcome::Dropped | Outcome::Replaced => &mut self.report.discarded,
+        };
+        tracing::warn!(object, ?path, ?outcome, "a scrub found damage");
+        list.push(path);
+    }
+
+    fn failed(&mut self, object: Option<&str>, error: Error) {
+        if self.scrubber.check().is_ok() {
+            tracing::error!(object, %error, "a scrub failed");
+            let open = object.and_then(|name| self.scrubber.seats.object(name));
+            (self.fail)(open.as_deref(), error);
+        }
+    }
+}
