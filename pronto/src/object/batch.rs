@@ -48,9 +48,10 @@ impl<T: Root> Core<T> {
             let value = body()?;
             self.commit_batch(log).map(|()| value)
         });
-        // Even a batch that changed nothing may have read what others have not synced yet.
-        let number = (self.status() == Status::Ready).then(|| log.committed());
+        // Even a batch that changed nothing, or was undone, may have read what is not synced yet.
+        let number = Some(log.committed());
         drop(lease);
+        self.roll_back();
         self.acknowledge(Attempt { outcome, number })
     }
 

@@ -7,7 +7,7 @@
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::Acquire;
 
 use pronto_alloc::Heap;
 use smallvec::SmallVec;
@@ -23,7 +23,7 @@ use crate::state::Root;
 use crate::thread::frame::{self, Concurrent, Frame, Mode};
 use crate::thread::gate::Operating;
 use crate::thread::holds::Resource;
-use crate::thread::lock::Word;
+use crate::thread::word::Word;
 
 impl<T: Root> Object<T> {
     /// Runs and logs an `#[op]` method on `&self`. `run` is called again if another call's failure
@@ -68,16 +68,15 @@ impl<T: Root> Concurrent for Running<'_, T> {
 
     #[inline]
     fn keep(&self, word: Arc<Word>) {
-        let _outside = pronto_alloc::outside();
-        self.kept.borrow_mut().push(word);
+        let mut kept = self.kept.borrow_mut();
+        let _outside = (kept.len() == kept.capacity()).then(pronto_alloc::outside);
+        kept.push(word);
     }
 
     fn kept(&self) -> Vec<Resource> {
-        self.kept
-            .borrow()
-            .iter()
-            .map(|word| Resource::at(&**word))
-            .collect()
+        let kept = self.kept.borrow();
+        let words = kept.iter().map(|word| Resource::at(&**word));
+        words.chain([self.core.gate.operators()]).collect()
     }
 }
 
@@ -107,8 +106,9 @@ impl<T: Root> Core<T> {
         args: &[u8],
         run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
     ) -> Option<Result<R>> {
+        // Read before the status, so a failure is either counted from here on or keeps this call out.
+        let taints = self.taints.load(Acquire);
         let (log, operating) = self.operate(args.len())?;
-        let taints = self.taints.load(Relaxed);
         let Attempt { outcome, number } = self.logging(log, method, args, |appender| {
             self.run_beside_others(ready(operating.as_ref()), appender, method, args, run)
         });
@@ -118,7 +118,7 @@ impl<T: Root> Core<T> {
             number,
         });
         // Of two calls that panic together, one may only have met a lock that the other poisoned.
-        let has_company = || number.is_none() && self.taints.load(Relaxed) > taints + 1;
+        let has_company = || number.is_none() && self.taints.load(Acquire) > taints + 1;
         (!(matches!(outcome, Err(Error::Panicked { .. })) && has_company())).then_some(outcome)
     }
 
@@ -184,9 +184,8 @@ impl<T: Root> Core<T> {
             }
             Ok(Err(error)) => Err(self.unstorable(&error)),
             Err(payload) => {
-                if !trace.passed_commit {
-                    running.fail();
-                }
+                // After a commit the rebuild undoes nothing, but it frees the user's locks of poison.
+                running.fail();
                 Err(self.panicked(method, &*payload))
             }
         })

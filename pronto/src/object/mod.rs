@@ -109,6 +109,7 @@ pub struct Core<T> {
     status: AtomicU8,
     /// How many calls have tainted it.
     taints: AtomicU64,
+    hushing_reads: read::HushingReads,
     /// Whether results wait for the disk.
     waits_for_disk: Waits,
     backing: Backing,
@@ -158,8 +159,8 @@ impl<T: Root> Core<T> {
     }
 
     fn taint(&self) {
-        self.taints.fetch_add(1, Relaxed);
         self.set_status(Status::Tainted);
+        self.taints.fetch_add(1, Release);
     }
 
     /// Takes the gate for writing, with the state ready.

@@ -276,6 +276,7 @@ impl<T: Root> Core<T> {
             gate: Gate::new(Some(resident), Self::CONCURRENT),
             status: (Status::Ready as u8).into(),
             taints: 0.into(),
+            hushing_reads: super::read::HushingReads::of::<T>(),
             waits_for_disk: Waits::new(&runtime.options, is_writer),
             backing,
             runtime: runtime.clone(),

@@ -135,7 +135,10 @@ impl<T: Root> Durable for Core<T> {
         if wakers.is_empty() {
             self.submit(Lane::Sync, Duration::ZERO, Self::serve_futures);
         }
-        wakers.push(waker.clone());
+        // A task that is polled again and again is listed once.
+        if !wakers.last().is_some_and(|last| last.will_wake(waker)) {
+            wakers.push(waker.clone());
+        }
         Poll::Pending
     }
 }

@@ -127,6 +127,9 @@ impl<'a, T: Root> Replayer<'a, T> {
             Ok(decoded) => decoded.map_err(|error| error.to_string()),
             // The live call committed and then panicked at this same place, and was not undone.
             Err(_) if trace.passed_commit && T::METHODS[usize::from(call.method)].concurrent => {
+                let _scope = heap.map(Heap::enter);
+                let _frame = Frame::enter(Mode::Building, None);
+                state::clear_poison(state);
                 Ok(())
             }
             Err(payload) => Err(format!("it panicked: {}", resident::message(&*payload))),

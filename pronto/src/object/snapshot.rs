@@ -58,7 +58,15 @@ impl<T: Root> Core<T> {
         if self.gate.is_held_here() {
             return Err(self.stuck(Stuck::OnItself));
         }
-        Ok(self.upkeep.snapshotting.lock())
+        let mut turn = None;
+        let try_for = |patience| {
+            turn = self.upkeep.snapshotting.try_lock_for(patience);
+            turn.is_some()
+        };
+        self.gate
+            .wait_behind(try_for)
+            .map_err(|stuck| self.stuck(stuck))?;
+        Ok(turn.expect("the wait ends with the turn"))
     }
 
     /// Gets past `error` if it is a failed sync, by replacing the log with a checkpoint.

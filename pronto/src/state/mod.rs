@@ -16,8 +16,10 @@ pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_me
 pub use foreign::Foreign;
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
-pub use survey::{Identity, droppable, identity, unfit, version};
-pub use walk::{Inspector, Restorer, mend, reset_skipped, stray_pointer, variant_tally};
+pub use survey::{Identity, droppable, holds_atomics, identity, unfit, version};
+pub use walk::{
+    Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, variant_tally,
+};
 
 /// A type that can be part of an object's state.
 ///

@@ -18,6 +18,7 @@ use crate::codec::Droppable;
 pub(super) enum Job {
     Mend,
     ResetSkipped,
+    ClearPoison,
     FindStrayPointer,
     TallyVariants,
 }
@@ -203,6 +204,11 @@ impl<T: ?Sized> Shape<T> {
     /// Says that `inspect` calls [`Inspector::untagged`](super::Inspector::untagged).
     pub fn has_untagged_variants(self) -> Self {
         self.job(Job::TallyVariants)
+    }
+
+    /// Says that `restore` clears the poison of a lock.
+    pub(super) fn can_be_poisoned(self) -> Self {
+        self.job(Job::ClearPoison)
     }
 
     /// Says that `inspect` reports allocations.

@@ -106,6 +106,12 @@ pub fn unfit<T: Persistent>() -> Option<String> {
     })
 }
 
+/// Whether `T` can hold one of std's atomics. A type that is only named like one counts too.
+pub fn holds_atomics<T: Persistent>() -> bool {
+    let mut nodes = reachable::<T>().into_iter();
+    nodes.any(|node| node.description.base.starts_with("Atomic"))
+}
+
 /// The stored fields that types inside `T` allow to be discarded.
 pub fn droppable<T: Persistent>() -> Vec<Droppable> {
     let nodes = reachable::<T>().into_iter();

@@ -1,4 +1,4 @@
-//! Walks over a value: two that read it and two that restore it after recovery.
+//! Walks over a value: some read it, and some restore it after recovery.
 //!
 //! A walk enters a part only if its type has work for that walk, so its cost does not grow with data
 //! that has none. The stack grows on demand, since state may be nested to any depth. Nothing is
@@ -35,6 +35,11 @@ pub unsafe fn mend<T: Persistent>(value: &mut T) {
 /// Gives every `serde(skip)` field the value that deserializing would give it.
 pub fn reset_skipped<T: Persistent>(value: &mut T) {
     Restorer::new::<T>(Job::ResetSkipped).visit(value);
+}
+
+/// Clears the poison of std's locks. Skipped fields on the way to one are reset.
+pub fn clear_poison<T: Persistent>(value: &mut T) {
+    Restorer::new::<T>(Job::ClearPoison).visit(value);
 }
 
 /// Names a field that owns memory for which `inside` is false.

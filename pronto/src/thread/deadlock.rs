@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use super::holds::Resource;
 
 const PATIENCE: Duration = Duration::from_millis(10);
+const SUSPICIOUS: Duration = Duration::from_secs(10);
 const FOR_EVER: Duration = Duration::from_secs(3600);
 
 struct Blocked {
@@ -52,7 +53,15 @@ pub fn wait(
         holds,
     });
     drop(blocked);
-    while !try_for(FOR_EVER) {}
+    if !try_for(SUSPICIOUS) {
+        // Waits outside Pronto are not in the graph, so a cycle through one can only be suspected.
+        tracing::warn!(
+            "a call has waited {SUSPICIOUS:?} for a read() guard, a batch or an operation of \
+             another thread; it will hang if that guard was leaked, or if that thread is waiting \
+             for this one, as in a join or on a lock of your own"
+        );
+        while !try_for(FOR_EVER) {}
+    }
     BLOCKED.lock().retain(|other| other.thread != thread);
     Ok(())
 }

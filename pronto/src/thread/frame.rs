@@ -12,7 +12,7 @@ use std::sync::Arc;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use super::holds::Resource;
-use super::lock::Word;
+use super::word::Word;
 use crate::error::{Error, Result};
 use crate::journal::entry::Facts;
 
@@ -37,7 +37,7 @@ pub trait Concurrent {
     fn commit(&self, facts: Facts) -> bool;
     /// Keeps a lock until the call ends.
     fn keep(&self, word: Arc<Word>);
-    /// The locks kept so far.
+    /// The locks kept so far, and its place among the gate's operators.
     fn kept(&self) -> Vec<Resource>;
 }
 
@@ -149,16 +149,32 @@ pub fn refuse_nested() -> Result<()> {
 }
 
 /// The payload of an unwind by [`abandon`].
-pub struct Abandoned;
+struct Abandoned;
+
+fn mark_abandoned() {
+    super::phase::tear();
+    TRACE.set(Trace {
+        abandoned: true,
+        ..TRACE.get()
+    });
+}
+
+/// Like [`abandon`], but lets a destructor finish if the thread is unwinding already, since a
+/// second unwind would abort the process.
+#[cold]
+pub fn abandon_unless_unwinding() {
+    if std::thread::panicking() {
+        mark_abandoned();
+    } else {
+        abandon();
+    }
+}
 
 /// Unwinds out of a concurrent call that cannot go on, without the panic hook. The runtime undoes
 /// the call, then repeats it or reports why.
 #[cold]
 pub fn abandon() -> ! {
-    TRACE.set(Trace {
-        abandoned: true,
-        ..TRACE.get()
-    });
+    mark_abandoned();
     let _outside = pronto_alloc::outside();
     std::panic::resume_unwind(Box::new(Abandoned))
 }
@@ -246,13 +262,38 @@ pub fn random() -> u64 {
 /// The locks must be poisoned by a panic, as std's are, so that no other call builds on half of
 /// one. What the method does after committing is not undone if it panics, and must not take a
 /// `Lock`. If the entry cannot be logged, this unwinds and the call returns the error.
+///
+/// ```
+/// use pronto::prelude::*;
+/// use std::sync::Mutex;
+///
+/// #[derive(Default, serde::Serialize, serde::Deserialize, Persistent)]
+/// struct Queue(Mutex<Vec<String>>);
+///
+/// #[persistent]
+/// impl Queue {
+///     #[op]
+///     fn join(&self, name: String) -> usize {
+///         let mut names = self.0.lock().unwrap();
+///         names.push(name);
+///         pronto::op_commit(); // while `names` is still locked
+///         names.len()
+///     }
+/// }
+///
+/// let queue: PQueue = Store::in_memory()?.get_or_create("queue")?;
+/// assert_eq!(queue.join("Ada".into())?, 1);
+/// # Ok::<(), pronto::Error>(())
+/// ```
 pub fn op_commit() {
     if !is_in_operation() || passed_commit() {
         return;
     }
-    // The facts are drawn now: the entry cannot take them later.
-    if with_concurrent(|call| call.commit(facts())) == Some(false) {
-        abandon();
+    // A call that was abandoned will run again, so it must not commit even if it caught that. The
+    // facts are drawn now: the entry cannot take them later.
+    let commit = |call: &dyn Concurrent| !TRACE.get().abandoned && call.commit(facts());
+    if with_concurrent(commit) == Some(false) {
+        return abandon_unless_unwinding();
     }
     TRACE.set(Trace {
         passed_commit: true,

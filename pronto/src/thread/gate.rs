@@ -21,7 +21,7 @@ use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use crossbeam_utils::{Backoff, CachePadded};
 use parking_lot::RawRwLock;
@@ -108,38 +108,49 @@ impl<D> Gate<D> {
     }
 
     fn write_slowly(&self) -> Result<Writing<'_, D>, Stuck> {
-        let leased = self.is_leased_here();
-        if !leased {
+        if !self.is_leased_here() {
             self.lock_all()?;
-            self.hush();
-        } else if self.borrows.load(Relaxed) == 0 {
-            self.borrows.store(-1, Relaxed);
-        } else {
+            return self.hush_for_write();
+        }
+        if self.borrows.load(Relaxed) != 0 {
             return Err(Stuck::OnItself);
         }
+        self.borrows.store(-1, Relaxed);
         Ok(Writing {
             gate: self,
-            leased,
+            leased: true,
             not_send: PhantomData,
         })
     }
 
     /// Excludes everyone, unless a reader or a lease stays for longer than `patience`.
     pub fn write_within(&self, patience: Duration) -> Option<Writing<'_, D>> {
-        self.try_lock_all(patience).then(|| {
-            self.hush();
-            Writing {
-                gate: self,
-                leased: false,
-                not_send: PhantomData,
-            }
-        })
+        let is_locked = self.try_lock_all(patience);
+        is_locked.then(|| self.hush_for_write().ok()).flatten()
+    }
+
+    /// The caller has all stripes locked.
+    fn hush_for_write(&self) -> Result<Writing<'_, D>, Stuck> {
+        // Made first, so that it undoes the locks and the hush on an error.
+        let writing = Writing {
+            gate: self,
+            leased: false,
+            not_send: PhantomData,
+        };
+        if self.concurrent {
+            let _hold = Hold::new(Resource::at(self));
+            self.hush()?;
+        }
+        Ok(writing)
+    }
+
+    /// Waits for something whose holder may be waiting for the gate, as if for the gate itself.
+    pub fn wait_behind(&self, try_for: impl FnMut(Duration) -> bool) -> Result<(), Stuck> {
+        deadlock::wait(Resource::at(self), holds::all(), try_for)
     }
 
     fn lock_all(&self) -> Result<(), Stuck> {
-        deadlock::wait(Resource::at(self), holds::all(), |patience| {
-            self.try_lock_all(patience)
-        })
+        self.wait_behind(|patience| self.try_lock_all(patience))
     }
 
     fn try_lock_all(&self, patience: Duration) -> bool {
@@ -152,22 +163,28 @@ impl<D> Gate<D> {
         locked == self.stripes.len()
     }
 
-    /// Keeps new operators out and waits for those inside. The caller has a stripe locked.
+    /// What every operator holds, and a hush waits for.
+    pub fn operators(&self) -> Resource {
+        Resource::at(&self.stripes[0])
+    }
+
+    /// Raises `quiet`, even on an error, and waits for the operators inside. The caller has a
+    /// stripe locked.
     #[inline]
-    fn hush(&self) {
-        if !self.concurrent {
-            return;
-        }
+    fn hush(&self) -> Result<(), Stuck> {
         self.quiet.fetch_add(1, SeqCst);
-        let backoff = Backoff::new();
-        for stripe in &self.stripes {
-            while stripe.operators.load(SeqCst) > 0 {
-                match backoff.is_completed() {
-                    true => std::thread::sleep(Duration::from_micros(50)),
-                    false => backoff.snooze(),
-                }
-            }
+        let is_empty = |stripe: &CachePadded<Stripe>| stripe.operators.load(SeqCst) == 0;
+        // An operator that comes later backs out, so a stripe that was empty once is done with.
+        let mut busy = self.stripes.iter().skip_while(|it| is_empty(it)).peekable();
+        if busy.peek().is_none() {
+            return Ok(());
         }
+        deadlock::wait(self.operators(), holds::all(), |patience| {
+            poll_for(patience, || {
+                while busy.next_if(|it| is_empty(it)).is_some() {}
+                busy.peek().is_none()
+            })
+        })
     }
 
     /// # Safety
@@ -222,8 +239,8 @@ impl<D> Gate<D> {
     pub fn view(&self) -> Result<Reading<'_, D>, Stuck> {
         let mut reading = self.glance()?;
         if let (true, Way::Glance(stripe)) = (self.concurrent, reading.way) {
-            self.hush();
             reading.way = Way::View(stripe);
+            self.hush()?;
         }
         Ok(reading)
     }
@@ -236,6 +253,9 @@ impl<D> Gate<D> {
         operators.fetch_add(1, SeqCst);
         if self.quiet.load(SeqCst) > 0 {
             operators.fetch_sub(1, Release);
+            if self.is_leased_here() {
+                return Err(Stuck::OnItself);
+            }
             // Queueing as a writer waits out whoever wants quiet, fairly.
             self.lock_all()?;
             operators.fetch_add(1, SeqCst);
@@ -270,6 +290,23 @@ impl<D> Gate<D> {
             unsafe { self.end_write() };
         }
     }
+}
+
+/// Whether `is_done` became true in time. Polling spares operators a wake-up call as they leave.
+fn poll_for(patience: Duration, mut is_done: impl FnMut() -> bool) -> bool {
+    let (backoff, mut start) = (Backoff::new(), None);
+    while !is_done() {
+        if !backoff.is_completed() {
+            backoff.snooze();
+            continue;
+        }
+        let waited = start.get_or_insert_with(Instant::now).elapsed();
+        if waited > patience {
+            return false;
+        }
+        std::thread::sleep((waited / 8).min(Duration::from_millis(1)));
+    }
+    true
 }
 
 /// # Safety

@@ -9,20 +9,13 @@
 
 use std::cell::UnsafeCell;
 use std::fmt;
-use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
-use std::time::Duration;
 
-use parking_lot::RawRwLock;
-use parking_lot::lock_api::{RawRwLock as _, RawRwLockRecursive as _, RawRwLockTimed as _};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use super::deadlock::{self, Stuck};
 use super::frame::{self, Mode};
-use super::holds::{self, Hold, Resource};
+use super::word::{Held, Want, Word};
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
 /// A reader-writer lock for the state that `#[op]` methods on `&self` change.
@@ -32,7 +25,10 @@ use crate::state::{Inspector, Persistent, Restorer, Shape};
 /// that they only read outside any lock, and change it with `&mut self` operations.
 ///
 /// Locks taken in opposite orders do not hang: one call is undone and runs again alone. That is
-/// slow, and is reported through `tracing`, so keep to one order.
+/// slow, and is reported through `tracing`, so keep to one order. Undoing unwinds, so with
+/// `panic = "abort"` it ends the process instead.
+///
+/// An operation must take its locks on its own thread: one that it spawns is not part of it.
 ///
 /// ```
 /// use pronto::{Lock, prelude::*};
@@ -68,166 +64,6 @@ pub struct Lock<T> {
 
 // SAFETY: as for any reader-writer lock: threads share `&T` and take turns at `&mut T`.
 unsafe impl<T: Send + Sync> Sync for Lock<T> {}
-
-/// The state of a [`Lock`].
-pub struct Word {
-    raw: RawRwLock,
-    /// It was made as part of an object's state.
-    stored: bool,
-    /// An operation that held it is being undone, so its value must not be seen.
-    poisoned: AtomicBool,
-    /// The token of the thread whose concurrent operation took it. Only that thread touches the
-    /// fields below, and it holds `raw` exclusively for as long as either is set.
-    owner: AtomicUsize,
-    kept: AtomicBool,
-    /// The owner's read guards, or -1 for its write guard.
-    borrows: AtomicIsize,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Want {
-    Read,
-    Write,
-}
-
-impl Word {
-    fn new(stored: bool) -> Arc<Self> {
-        Arc::new(Self {
-            raw: RawRwLock::INIT,
-            stored,
-            poisoned: false.into(),
-            owner: 0.into(),
-            kept: false.into(),
-            borrows: 0.into(),
-        })
-    }
-
-    #[inline]
-    fn acquire(self: &Arc<Self>, want: Want) -> Held<'_> {
-        assert!(
-            !frame::passed_commit(),
-            "an operation cannot take a Lock after op_commit()"
-        );
-        let hold = if frame::mode() == Mode::Concurrent {
-            self.borrow_in_operation(want);
-            None
-        } else {
-            self.lock(want);
-            Some(Hold::new(Resource::at(&**self)))
-        };
-        let held = Held {
-            word: self,
-            want,
-            hold,
-            not_send: PhantomData,
-        };
-        if self.poisoned.load(Relaxed) {
-            frame::abandon();
-        }
-        held
-    }
-
-    #[inline]
-    fn borrow_in_operation(self: &Arc<Self>, want: Want) {
-        if self.owner.load(Relaxed) != super::token() {
-            self.lock(Want::Write);
-            self.owner.store(super::token(), Relaxed);
-        }
-        if !self.kept.load(Relaxed) {
-            self.kept.store(true, Relaxed);
-            frame::with_concurrent(|call| call.keep(self.clone()));
-        }
-        match (want, self.borrows.load(Relaxed)) {
-            (Want::Read, borrows @ 0..) => self.borrows.store(borrows + 1, Relaxed),
-            (Want::Write, 0) => self.borrows.store(-1, Relaxed),
-            _ => panic!("{HELD_ALREADY}"),
-        }
-    }
-
-    #[inline]
-    fn lock(&self, want: Want) {
-        let is_locked = match want {
-            Want::Read => self.raw.try_lock_shared(),
-            Want::Write => self.raw.try_lock_exclusive(),
-        };
-        if !is_locked {
-            self.wait(want);
-        }
-    }
-
-    #[cold]
-    fn wait(&self, want: Want) {
-        let _outside = pronto_alloc::outside();
-        let (this, mut holds) = (Resource::at(self), holds::all());
-        if want == Want::Read && holds.contains(&this) && self.raw.try_lock_shared_recursive() {
-            return;
-        }
-        holds.extend(frame::with_concurrent(|call| call.kept()).unwrap_or_default());
-        let try_for = |patience: Duration| match want {
-            Want::Read => self.raw.try_lock_shared_for(patience),
-            Want::Write => self.raw.try_lock_exclusive_for(patience),
-        };
-        match deadlock::wait(this, holds, try_for) {
-            Ok(()) => {}
-            Err(Stuck::OnItself) => panic!("{HELD_ALREADY}"),
-            Err(Stuck::InCycle) if self.stored => {
-                tracing::warn!("two calls took Locks in opposite orders; one will run again alone");
-                frame::abandon()
-            }
-            Err(Stuck::InCycle) => panic!("deadlock: two threads took Locks in opposite orders"),
-        }
-    }
-
-    /// Ends an operation's claim. Only the operation that was given the word to keep may call it.
-    #[inline]
-    pub fn let_go(&self, poison: bool) {
-        assert_eq!(self.owner.load(Relaxed), super::token());
-        if poison && self.stored {
-            self.poisoned.store(true, Relaxed);
-        }
-        self.kept.store(false, Relaxed);
-        self.unlock_if_unused();
-    }
-
-    /// For the owner alone.
-    #[inline]
-    fn unlock_if_unused(&self) {
-        if self.borrows.load(Relaxed) == 0 && !self.kept.load(Relaxed) {
-            self.owner.store(0, Relaxed);
-            // SAFETY: the owner holds `raw` exclusively, and has no guard left.
-            unsafe { self.raw.unlock_exclusive() };
-        }
-    }
-}
-
-const HELD_ALREADY: &str = "deadlock: this thread already holds a guard of this Lock";
-
-/// One guard's share of a word.
-struct Held<'a> {
-    word: &'a Word,
-    want: Want,
-    /// `None` if it borrows from an operation's claim, and does not hold `raw` itself.
-    hold: Option<Hold>,
-    not_send: PhantomData<*const ()>,
-}
-
-impl Drop for Held<'_> {
-    #[inline]
-    fn drop(&mut self) {
-        let word = self.word;
-        match (&self.hold, self.want) {
-            // SAFETY: `acquire` locked it this way, on this thread.
-            (Some(_), Want::Read) => unsafe { word.raw.unlock_shared() },
-            // SAFETY: as above.
-            (Some(_), Want::Write) => unsafe { word.raw.unlock_exclusive() },
-            (None, _) => {
-                word.borrows
-                    .store((word.borrows.load(Relaxed) - 1).max(0), Relaxed);
-                word.unlock_if_unused();
-            }
-        }
-    }
-}
 
 impl<T> Lock<T> {
     /// A lock around `value`.

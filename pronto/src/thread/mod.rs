@@ -7,6 +7,8 @@ pub mod frame;
 pub mod gate;
 pub mod holds;
 pub mod lock;
+pub mod phase;
+pub mod word;
 
 use std::cell::Cell;
 use std::sync::atomic::{AtomicUsize, Ordering};

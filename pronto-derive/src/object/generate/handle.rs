@@ -97,8 +97,9 @@ impl Generator<'_> {
                 &body,
             )
         });
-        let reads = self.object.reads.iter();
-        let reads = reads.map(|read| self.forward(read, Vec::new(), &self.read_body(read)));
+        let reads = self.object.reads.iter().enumerate();
+        let reads = reads
+            .map(|(number, read)| self.forward(read, Vec::new(), &self.read_body(number, read)));
         quote! {
             impl #impl_generics #wrapper<#state> #where_clause {
                 #(#operations)*
@@ -141,7 +142,7 @@ impl Generator<'_> {
         }
     }
 
-    fn read_body(&self, read: &Signature) -> TokenStream {
+    fn read_body(&self, number: usize, read: &Signature) -> TokenStream {
         let (ty, ident, state) = (&self.object.state, &read.ident, local("state"));
         let generics = read.generics.params.iter().filter_map(|param| match param {
             GenericParam::Type(param) => Some(&param.ident),
@@ -149,11 +150,11 @@ impl Generator<'_> {
             GenericParam::Lifetime(_) => None,
         });
         let arguments = read.params.iter().map(|param| &param.ident);
-        let query = match read.params.iter().all(|param| is_reusable(&param.ty)) {
-            true => quote!(query_repeatable),
-            false => quote!(query),
-        };
-        quote!(self.0.#query(move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*)))
+        let call = quote!(move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*));
+        match read.params.iter().all(|param| is_reusable(&param.ty)) {
+            true => quote!(self.0.query_repeatable(#number, #call)),
+            false => quote!(self.0.query(#call)),
+        }
     }
 
     /// Bounds that the caller must meet. With `for<..>`, one that is false is no error until then.

@@ -10,10 +10,10 @@ use crate::state::{Inspector, Persistent, Restorer, Shape};
 
 /// Implements `Persistent` given how to reach the `T` inside, as options: shared, then exclusive.
 macro_rules! wrapper {
-    ($name:literal, $ty:ty, $what:literal, |$this:ident| $shared:expr, $exclusive:expr) => {
+    ($name:literal, $ty:ty, $what:literal, |$this:ident| $shared:expr, $exclusive:expr $(, $job:ident)?) => {
         impl<T: Persistent + ?Sized> Persistent for $ty {
             fn shape() -> Shape<Self> {
-                Shape::opaque($name, $what).element::<T>()
+                Shape::opaque($name, $what).element::<T>()$(.$job())?
             }
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
@@ -66,14 +66,22 @@ wrapper!(
     Mutex<T>,
     "a `Mutex`, which an image could catch locked (`pronto::Lock` allows images)",
     |lock| Some(lock.lock().unwrap_or_else(PoisonError::into_inner)),
-    Some(lock.get_mut().unwrap_or_else(PoisonError::into_inner))
+    {
+        lock.clear_poison();
+        lock.get_mut().ok()
+    },
+    can_be_poisoned
 );
 wrapper!(
     "RwLock",
     RwLock<T>,
     "an `RwLock`, which an image could catch locked (`pronto::Lock` allows images)",
     |lock| Some(lock.read().unwrap_or_else(PoisonError::into_inner)),
-    Some(lock.get_mut().unwrap_or_else(PoisonError::into_inner))
+    {
+        lock.clear_poison();
+        lock.get_mut().ok()
+    },
+    can_be_poisoned
 );
 
 /// Implements `Persistent` for a pointer to a `T` that is owned elsewhere.

@@ -1,0 +1,204 @@
+//! The state of a [`Lock`](crate::Lock), apart from its value.
+//!
+//! Outside a concurrent operation a guard holds the raw lock itself. Inside one, the operation
+//! claims the raw lock exclusively and its guards borrow from that claim, counted as in a `RefCell`.
+//! The claim ends when the operation has let go and the last guard is gone, whichever is later.
+
+#![allow(unsafe_code)]
+
+use std::marker::PhantomData;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
+use std::time::Duration;
+
+use crossbeam_utils::Backoff;
+use parking_lot::RawRwLock;
+use parking_lot::lock_api::{RawRwLock as _, RawRwLockRecursive as _, RawRwLockTimed as _};
+
+use super::deadlock::{self, Stuck};
+use super::frame::{self, Mode};
+use super::holds::{self, Hold, Resource};
+use super::phase;
+
+/// One lock's word.
+pub struct Word {
+    raw: RawRwLock,
+    /// It was made as part of an object's state.
+    pub stored: bool,
+    /// An operation that held it is being undone, so its value must not be seen.
+    poisoned: AtomicBool,
+    /// The token of the thread whose concurrent operation took it. Only that thread touches the
+    /// fields below, and it holds `raw` exclusively for as long as either is set.
+    owner: AtomicUsize,
+    kept: AtomicBool,
+    /// The owner's read guards, or -1 for its write guard.
+    borrows: AtomicIsize,
+}
+
+/// The access that a guard gives.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Want {
+    /// Shared.
+    Read,
+    /// Exclusive.
+    Write,
+}
+
+impl Word {
+    /// A word that nobody holds.
+    pub fn new(stored: bool) -> Arc<Self> {
+        Arc::new(Self {
+            raw: RawRwLock::INIT,
+            stored,
+            poisoned: false.into(),
+            owner: 0.into(),
+            kept: false.into(),
+            borrows: 0.into(),
+        })
+    }
+
+    /// Waits for a guard's share. It unwinds if the call must be abandoned.
+    #[inline]
+    pub fn acquire(self: &Arc<Self>, want: Want) -> Held<'_> {
+        assert!(
+            !frame::passed_commit(),
+            "an operation cannot take a Lock after op_commit()"
+        );
+        let hold = if frame::mode() == Mode::Concurrent {
+            self.borrow_in_operation(want);
+            None
+        } else {
+            phase::took();
+            self.lock(want);
+            Some(Hold::new(Resource::at(&**self)))
+        };
+        let held = Held {
+            word: self,
+            want,
+            hold,
+            not_send: PhantomData,
+        };
+        if self.poisoned.load(Relaxed) {
+            frame::abandon_unless_unwinding();
+        }
+        held
+    }
+
+    #[inline]
+    fn borrow_in_operation(self: &Arc<Self>, want: Want) {
+        if self.owner.load(Relaxed) != super::token() {
+            self.lock(Want::Write);
+            self.owner.store(super::token(), Relaxed);
+        }
+        if !self.kept.load(Relaxed) {
+            self.kept.store(true, Relaxed);
+            frame::with_concurrent(|call| call.keep(self.clone()));
+        }
+        match (want, self.borrows.load(Relaxed)) {
+            (Want::Read, borrows @ 0..) => self.borrows.store(borrows + 1, Relaxed),
+            (Want::Write, 0) => self.borrows.store(-1, Relaxed),
+            _ => panic!("{HELD_ALREADY}"),
+        }
+    }
+
+    #[inline]
+    fn try_lock(&self, want: Want) -> bool {
+        match want {
+            Want::Read => self.raw.try_lock_shared(),
+            Want::Write => self.raw.try_lock_exclusive(),
+        }
+    }
+
+    #[inline]
+    fn lock(&self, want: Want) {
+        if !self.try_lock(want) {
+            self.wait(want);
+        }
+    }
+
+    #[cold]
+    fn wait(&self, want: Want) {
+        // Most holders are done sooner than this thread could list what it holds.
+        let backoff = Backoff::new();
+        for _ in 0..SPINS {
+            backoff.spin();
+            if !self.raw.is_locked_exclusive() && self.try_lock(want) {
+                return;
+            }
+        }
+        let _outside = pronto_alloc::outside();
+        let (this, mut holds) = (Resource::at(self), holds::all());
+        if want == Want::Read && holds.contains(&this) && self.raw.try_lock_shared_recursive() {
+            return;
+        }
+        holds.extend(frame::with_concurrent(|call| call.kept()).unwrap_or_default());
+        let try_for = |patience: Duration| match want {
+            Want::Read => self.raw.try_lock_shared_for(patience),
+            Want::Write => self.raw.try_lock_exclusive_for(patience),
+        };
+        match deadlock::wait(this, holds, try_for) {
+            Ok(()) => {}
+            Err(Stuck::OnItself) => panic!("{HELD_ALREADY}"),
+            Err(Stuck::InCycle) if self.stored => {
+                tracing::warn!("two calls took Locks in opposite orders; one will run again alone");
+                frame::abandon()
+            }
+            Err(Stuck::InCycle) => panic!("deadlock: two threads took Locks in opposite orders"),
+        }
+    }
+
+    /// Ends an operation's claim. Only the operation that was given the word to keep may call it.
+    #[inline]
+    pub fn let_go(&self, poison: bool) {
+        assert_eq!(self.owner.load(Relaxed), super::token());
+        if poison && self.stored {
+            self.poisoned.store(true, Relaxed);
+        }
+        self.kept.store(false, Relaxed);
+        self.unlock_if_unused();
+    }
+
+    /// For the owner alone.
+    #[inline]
+    fn unlock_if_unused(&self) {
+        if self.borrows.load(Relaxed) == 0 && !self.kept.load(Relaxed) {
+            self.owner.store(0, Relaxed);
+            // SAFETY: the owner holds `raw` exclusively, and has no guard left.
+            unsafe { self.raw.unlock_exclusive() };
+        }
+    }
+}
+
+/// Each is twice as long as the last, and all take about a microsecond.
+const SPINS: u32 = 6;
+
+const HELD_ALREADY: &str = "deadlock: this thread already holds a guard of this Lock";
+
+/// One guard's share of a word.
+pub struct Held<'a> {
+    word: &'a Word,
+    want: Want,
+    /// `None` if it borrows from an operation's claim, and does not hold `raw` itself.
+    hold: Option<Hold>,
+    not_send: PhantomData<*const ()>,
+}
+
+impl Drop for Held<'_> {
+    #[inline]
+    fn drop(&mut self) {
+        let word = self.word;
+        phase::released();
+        match (&self.hold, self.want) {
+            // SAFETY: `acquire` locked it this way, on this thread.
+            (Some(_), Want::Read) => unsafe { word.raw.unlock_shared() },
+            // SAFETY: as above.
+            (Some(_), Want::Write) => unsafe { word.raw.unlock_exclusive() },
+            (None, _) => {
+                word.borrows
+                    .store((word.borrows.load(Relaxed) - 1).max(0), Relaxed);
+                word.unlock_if_unused();
+            }
+        }
+    }
+}
