@@ -153,8 +153,11 @@ impl Printer<'_> {
     }
 }
 
-/// What JSON requires, and what could steer a terminal: controls, line separators, direction marks.
 fn needs_escape(character: char) -> bool {
-    character.is_control()
-        || matches!(character, '"' | '\\' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
+    matches!(character, '"' | '\\') || steers_terminal(character)
+}
+
+/// Whether it is a control, a line separator or a direction mark.
+pub fn steers_terminal(character: char) -> bool {
+    character.is_control() || matches!(character, '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}')
 }

@@ -30,7 +30,7 @@ mod wire;
 pub use args::{ArgsReader, ArgsWriter, split_args};
 pub use digest::{Digest, digest};
 pub use error::{Error, ErrorKind};
-pub use json::write_json;
+pub use json::{steers_terminal, write_json};
 pub use state::{read_state, write_state};
 
 /// The most bytes that the encoded arguments of one call may take.
