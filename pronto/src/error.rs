@@ -246,6 +246,10 @@ impl Error {
         matches!(self.io_kind(), Some(StorageFull | QuotaExceeded))
     }
 
+    pub(crate) fn is_bad_block(&self) -> bool {
+        matches!(self, Self::Io { source, .. } if crate::storage::is_bad_block(source))
+    }
+
     pub(crate) fn is_missing_file(&self) -> bool {
         self.io_kind() == Some(io::ErrorKind::NotFound)
     }

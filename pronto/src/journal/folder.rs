@@ -6,7 +6,7 @@ use std::sync::Arc;
 use serde::{Deserialize, Serialize};
 
 use crate::error::{CallRange, Error, IoContext, Result};
-use crate::storage::{Access, Disk, File, is_bad_block};
+use crate::storage::{Access, Disk, File};
 
 /// What a data file holds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
@@ -124,8 +124,8 @@ impl Folder {
     pub fn as_damage(&self, error: Error, calls: CallRange) -> Result<Error> {
         match error {
             Error::Damaged { .. } => Ok(error),
-            Error::Io { path, source, .. } if is_bad_block(&source) => {
-                Ok(self.damaged(path, "has blocks that cannot be read", calls))
+            Error::Io { ref path, .. } if error.is_bad_block() => {
+                Ok(self.damaged(path.clone(), "has blocks that cannot be read", calls))
             }
             _ => Err(error),
         }

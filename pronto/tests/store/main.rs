@@ -2,12 +2,14 @@
 
 mod backups;
 mod calls;
+mod damage;
 mod determinism;
 mod history;
 mod images;
 mod opening;
 mod read_only;
 mod resources;
+mod scrubs;
 mod shared;
 mod snapshots;
 mod values;

@@ -169,7 +169,11 @@ impl<'a> SegmentCursor<'a> {
         self.window
             .resize(ahead.max(len).min(self.size - at) as usize, 0);
         self.window_at = at;
-        let read = self.source.read_at(&mut self.window, at);
+        let mut read = self.source.read_at(&mut self.window, at);
+        if read.as_ref().is_err_and(crate::Error::is_bad_block) {
+            // The block may lie past the end of the log, where it does no harm.
+            read = self.source.read_at(&mut self.window[..len as usize], at);
+        }
         self.window.truncate(*read.as_ref().unwrap_or(&0));
         read.map(drop)
     }
@@ -206,9 +210,10 @@ impl<'a> SegmentCursor<'a> {
         );
         let mut end = self.span.bytes;
         for at in (end..limit).step_by(FIRST_READ as usize) {
-            let block = self
-                .bytes(at, FIRST_READ.min(limit - at))?
-                .unwrap_or_default();
+            let block = match self.bytes(at, FIRST_READ.min(limit - at)) {
+                Err(error) if error.is_bad_block() => break,
+                other => other?.unwrap_or_default(),
+            };
             let Some(last) = block.iter().rposition(|&byte| byte != 0) else {
                 break;
             };

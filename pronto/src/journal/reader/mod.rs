@@ -204,7 +204,11 @@ fn floor(folder: &Folder, segment: SegmentRef) -> Result<u64> {
     }
     let mut note = [0; segment::NOTE];
     let at = segment.size.saturating_sub(note.len() as u64);
-    Source::open(folder, segment.file)?.read_at(&mut note, at)?;
+    match Source::open(folder, segment.file)?.read_at(&mut note, at) {
+        // As for any other damage to the note, the sidecar stands in.
+        Err(error) if error.is_bad_block() => {}
+        other => drop(other?),
+    }
     let noted = segment::noted_entries(u64::from_le_bytes(note), segment.file.salt);
     Ok(noted.max(mend::coverage(folder, segment.file)?.calls))
 }

@@ -96,6 +96,8 @@ pub(super) struct Content {
     pending: BTreeMap<usize, Vec<Piece>>,
     /// The sectors in which a fence may have work.
     unfenced: Vec<usize>,
+    /// The sectors that cannot be read until they are overwritten.
+    unreadable: Vec<usize>,
 }
 
 impl Content {
@@ -112,8 +114,22 @@ impl Content {
         len
     }
 
+    pub(super) fn spoil(&mut self, range: Range<usize>) {
+        self.unreadable
+            .extend(range.start / SECTOR..range.end.div_ceil(SECTOR));
+    }
+
+    pub(super) fn is_readable(&self, offset: usize, len: usize) -> bool {
+        let end = self.len.min(offset.saturating_add(len));
+        let is_hit = |sector: &usize| offset.max(sector * SECTOR) < end.min((sector + 1) * SECTOR);
+        !self.unreadable.iter().any(is_hit)
+    }
+
     pub(super) fn write(&mut self, offset: usize, bytes: &[u8], status: Status) {
         if !bytes.is_empty() {
+            let (end, len) = (offset + bytes.len(), self.len);
+            self.unreadable
+                .retain(|sector| sector * SECTOR < offset || end < len.min((sector + 1) * SECTOR));
             self.resize(self.len.max(offset + bytes.len()));
             self.cached.write(offset, bytes);
             self.queue(offset, bytes, status);

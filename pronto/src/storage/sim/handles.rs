@@ -176,11 +176,12 @@ impl File for SimFile {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let offset = end_of(offset, 0)?;
-        Ok(self
-            .disk
-            .step(Action::Read)?
-            .content(self.id)
-            .read(buffer, offset))
+        let mut state = self.disk.step(Action::Read)?;
+        let content = state.content(self.id);
+        match content.is_readable(offset, buffer.len()) {
+            true => Ok(content.read(buffer, offset)),
+            false => Err(errno(libc::EIO)),
+        }
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

@@ -196,6 +196,17 @@ impl SimDisk {
         self.damage(path, range, |_| 0)
     }
 
+    /// Loses a block loudly: its sectors give `EIO` until they are overwritten or the power is cut.
+    pub fn spoil(&self, path: &Path, range: Range<u64>) -> io::Result<()> {
+        self.lose(path, range.clone())?;
+        let mut state = self.state();
+        if let Some(file) = state.names.current.file(path)? {
+            let range = range.start as usize..range.end as usize;
+            state.content(file).spoil(range);
+        }
+        Ok(())
+    }
+
     fn damage(&self, path: &Path, range: Range<u64>, harm: impl Fn(u8) -> u8) -> io::Result<()> {
         let mut state = self.state();
         let file = state
