@@ -7,6 +7,10 @@ use std::process::ExitCode;
 
 use pronto::Store;
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/resuming.md")]
+struct Resuming;
+
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
 #[global_allocator]
 static ALLOCATOR: pronto::Allocator = unsafe { pronto::Allocator::new(std::alloc::System) };
