@@ -1,0 +1,12 @@
+//! The collections against their twins in std, their stored forms, and concurrent histories.
+
+mod calls;
+mod format;
+mod keyed;
+mod linearizability;
+mod sequences;
+mod twins;
+
+// SAFETY: the states here get memory only from their constructors, operations and arguments.
+#[global_allocator]
+static ALLOCATOR: pronto::Allocator = unsafe { pronto::Allocator::new(std::alloc::System) };
