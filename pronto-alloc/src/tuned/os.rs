@@ -60,7 +60,11 @@ pub fn map_at(region: Region, backing: Backing) -> io::Result<()> {
         Backing::Reserved => libc::MAP_HUGETLB | libc::MAP_HUGE_2MB,
     };
     match map_with(region, libc::MAP_FIXED_NOREPLACE | pool) {
-        Ok(mapped) if mapped == region => Ok(()),
+        Ok(mapped) if mapped == region => match backing {
+            Backing::Ordinary => Ok(()),
+            // SAFETY: the mapping was made just now and is unused.
+            Backing::Reserved => unsafe { populate_or_unmap(region) },
+        },
         Ok(elsewhere) => {
             // Kernels before 4.17 take the address as a hint.
             // SAFETY: the mapping was made just now and is unused.
@@ -72,6 +76,21 @@ pub fn map_at(region: Region, backing: Backing) -> io::Result<()> {
         }
         Err(error) => Err(error),
     }
+}
+
+/// Takes every page of a mapping now, or gives the mapping up.
+///
+/// A cgroup's limit on the reserved pool may be checked only at the first touch, with `SIGBUS`.
+/// Kernels before 5.14 cannot be asked, so there this always fails.
+///
+/// # Safety
+/// The region is ours and nothing uses it yet.
+unsafe fn populate_or_unmap(region: Region) -> io::Result<()> {
+    let start = region.start as *mut c_void;
+    // SAFETY: this advice changes no contents.
+    check(unsafe { libc::madvise(start, region.len, libc::MADV_POPULATE_WRITE) })
+        // SAFETY: the caller's promise.
+        .inspect_err(|_| unsafe { unmap(region) })
 }
 
 /// # Safety
@@ -165,5 +184,28 @@ pub fn unblock_faults() {
         let mut signals = std::mem::zeroed();
         libc::sigaddset(&mut signals, libc::SIGSEGV);
         libc::pthread_sigmask(libc::SIG_UNBLOCK, &signals, ptr::null_mut());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::PAGE;
+
+    #[test]
+    fn a_mapping_whose_first_touch_would_raise_sigbus_is_refused() {
+        // A page past the end of a file faults as one past a cgroup's limit does.
+        // SAFETY: the name is a C string, the kernel picks the address, and the file is ours.
+        let start = unsafe {
+            let empty = libc::memfd_create(c"empty".as_ptr(), libc::MFD_CLOEXEC);
+            let access = libc::PROT_READ | libc::PROT_WRITE;
+            let start = libc::mmap(ptr::null_mut(), PAGE, access, libc::MAP_SHARED, empty, 0);
+            libc::close(empty);
+            start
+        };
+        assert_ne!(start, libc::MAP_FAILED);
+        let (start, len) = (start as usize, PAGE);
+        // SAFETY: the mapping is unused.
+        assert!(unsafe { populate_or_unmap(Region { start, len }) }.is_err());
     }
 }
