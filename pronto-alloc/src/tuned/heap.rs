@@ -19,6 +19,19 @@ pub struct Heap {
 impl Heap {
     /// Maps an empty heap at a free address chosen by `hint`. Equal hints try the same addresses
     /// in the same order.
+    ///
+    /// Printing leaves nothing in a heap, so it does not keep the address taken:
+    ///
+    /// ```
+    /// # // SAFETY: no image is taken.
+    /// # #[global_allocator]
+    /// # static A: pronto_alloc::Allocator = unsafe { pronto_alloc::Allocator::new(std::alloc::System) };
+    /// let heap = pronto_alloc::Heap::new(0).unwrap();
+    /// let scope = heap.enter();
+    /// println!("the first line of this program");
+    /// drop(scope);
+    /// assert_eq!(heap.stats().used, 0);
+    /// ```
     pub fn new(hint: u64) -> io::Result<Self> {
         const HEADER: usize = size_of::<Header>().next_multiple_of(GRAIN);
         const { assert!(HEADER < space::STEP) };
@@ -100,6 +113,8 @@ pub struct Restore {
 impl Restore {
     fn vacant(shape: Shape) -> Self {
         let _outside = outside();
+        // Its buffer is made on first use and never freed, so it must not be made in a heap.
+        let _ = io::stdout();
         Self {
             control: Control::vacant(),
             shape,
