@@ -54,6 +54,15 @@ impl Heap {
         match self.0 {}
     }
 
+    /// Unmaps the heap with all its blocks.
+    ///
+    /// # Safety
+    ///
+    /// None here. The signature is that of the tuned path.
+    pub unsafe fn abandon(self) {
+        match self.0 {}
+    }
+
     /// Whether an address is in the heap.
     pub fn contains(&self, _address: *const u8) -> bool {
         match self.0 {}

@@ -87,6 +87,17 @@ impl Heap {
         }
         Capture::start(self.control)
     }
+
+    /// Unmaps the heap with all its blocks, once no capture is running.
+    ///
+    /// # Safety
+    ///
+    /// None of them may be used or freed again.
+    pub unsafe fn abandon(self) {
+        for lane in &self.control.lanes {
+            lane.used.store(0, Relaxed);
+        }
+    }
 }
 
 impl Drop for Heap {

@@ -224,7 +224,12 @@ fn load_image<T: Root>(
     );
     let loaded = loaded.map_err(|error| error.to_string())?;
     resident::guarded(&folder.object, "default", || Resident::from_image(loaded))
-        .map_err(|e| e.to_string())
+        .map_err(|e| e.to_string())?
+        .inspect_err(|_| {
+            if !options.read_only {
+                image::survived(&*folder.disk, &folder.images_path(), Token(image.token));
+            }
+        })
 }
 
 /// Where in the log a state stands.

@@ -46,19 +46,27 @@ impl<T: Root> Resident<T> {
     /// Takes over the state in an image of an object of type `T`.
     ///
     /// The caller has checked that `T` is fit for images, and the image's token has the type in it.
-    pub fn from_image(image: image::Loaded) -> Self {
+    /// The error names a field that points out of the heap, against the allocator's promise.
+    pub fn from_image(image: image::Loaded) -> Result<Self, String> {
+        let root = std::ptr::with_exposed_provenance_mut::<T>(image.root);
+        // SAFETY: as below. The walk does not enter what has yet to be mended.
+        let unmended = unsafe { &*root };
+        if let Some(stray) = state::stray_pointer(unmended, &|at| image.heap.contains(at)) {
+            // SAFETY: no thread has entered the heap, and the walk has kept nothing.
+            unsafe { image.heap.abandon() };
+            return Err(stray);
+        }
         let scope = image.heap.enter();
         // SAFETY: the image is a checksummed copy of a heap of this executable, at its old address.
         // `root` is the box that `Resident::root` gave when it was taken, of this very `T`, which
         // is fit. The allocator's promise makes that heap hold all that the box owns.
         let state = unsafe {
-            let root = std::ptr::with_exposed_provenance_mut::<T>(image.root);
             // It becomes a box only once it is mended, so a panic on the way drops nothing.
             state::mend::<T>(&mut *root);
             Box::from_raw(root)
         };
         drop(scope);
-        Self::new(state, Some(Arc::new(image.heap)))
+        Ok(Self::new(state, Some(Arc::new(image.heap))))
     }
 
     /// The address that an image must remember.

@@ -30,6 +30,12 @@ use crate::thread::frame;
 const BRIEF: u64 = 512 << 10;
 /// How long a background image waits for readers, while new readers wait behind it.
 const PATIENCE: Duration = Duration::from_millis(20);
+/// The elements checked for stray pointers while writers wait. Loading the image checks the rest.
+const SAMPLE: usize = if cfg!(debug_assertions) {
+    64 << 10
+} else {
+    512
+};
 
 /// An image whose heap is write-protected, but not yet written.
 pub(super) struct Started {
@@ -132,9 +138,8 @@ impl<T: Root> Core<T> {
     pub(super) fn start_image(&self, log: &Log, resident: &Resident<T>) -> Option<Started> {
         let heap = self.imaged_heap().filter(|_| log.failure().is_none())?;
         let pause = Instant::now();
-        let find_stray =
-            || state::stray_pointer(resident.state(), &|pointer| heap.contains(pointer));
-        let begun = match cfg!(debug_assertions).then(find_stray).flatten() {
+        let inside = |pointer| heap.contains(pointer);
+        let begun = match state::stray_pointer_among(SAMPLE, resident.state(), &inside) {
             Some(stray) => Err(stray),
             None => image::begin(&heap, resident.root()).map_err(|error| error.to_string()),
         };

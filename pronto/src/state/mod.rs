@@ -18,7 +18,8 @@ pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
 pub use survey::{Identity, droppable, holds_atomics, identity, unfit, version};
 pub use walk::{
-    Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, variant_tally,
+    Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, stray_pointer_among,
+    variant_tally,
 };
 
 /// A type that can be part of an object's state.

@@ -212,7 +212,7 @@ impl<T: ?Sized> Shape<T> {
     }
 
     /// Says that `inspect` reports allocations.
-    pub(super) fn allocates(self) -> Self {
+    pub(crate) fn allocates(self) -> Self {
         self.job(Job::FindStrayPointer)
     }
 

@@ -44,12 +44,23 @@ pub fn clear_poison<T: Persistent>(value: &mut T) {
 
 /// Names a field that owns memory for which `inside` is false.
 ///
-/// Of a tree or list whose elements own nothing, only the first node is checked.
+/// It does not see the spare room of an empty map, set or queue. Strings, vectors, boxes and locks
+/// are checked before they are read, but std's other containers show an address only afterwards.
 pub fn stray_pointer<T: Persistent>(
     value: &T,
     inside: &dyn Fn(*const u8) -> bool,
 ) -> Option<String> {
+    stray_pointer_among(usize::MAX, value, inside)
+}
+
+/// As [`stray_pointer`], but looks at no more than `elements`, the first of each container.
+pub fn stray_pointer_among<T: Persistent>(
+    elements: usize,
+    value: &T,
+    inside: &dyn Fn(*const u8) -> bool,
+) -> Option<String> {
     let mut inspector = Inspector::new::<T>(Job::FindStrayPointer, inside);
+    inspector.budget = elements;
     inspector.visit(value);
     inspector.stray
 }
@@ -115,10 +126,20 @@ impl Restorer {
     }
 }
 
+/// Where a container keeps its elements.
+#[derive(Clone, Copy)]
+pub(super) enum Storage {
+    /// The place of one tells that of all.
+    OneBlock,
+    Nodes,
+}
+
 /// A walk that reads a value.
 pub struct Inspector<'a> {
     wanted: BTreeSet<TypeId>,
     inside: &'a dyn Fn(*const u8) -> bool,
+    /// How many more elements of containers it may look at.
+    budget: usize,
     field: Option<Field>,
     stray: Option<String>,
     tally: u64,
@@ -129,13 +150,14 @@ impl<'a> Inspector<'a> {
         Self {
             wanted: types_with_work::<T>(job),
             inside,
+            budget: usize::MAX,
             field: None,
             stray: None,
             tally: 0,
         }
     }
 
-    fn wants<T: ?Sized + 'static>(&self) -> bool {
+    pub(crate) fn wants<T: ?Sized + 'static>(&self) -> bool {
         self.stray.is_none() && self.wanted.contains(&TypeId::of::<T>())
     }
 
@@ -161,28 +183,65 @@ impl<'a> Inspector<'a> {
         }
     }
 
-    /// Inspects elements that live in their container's allocations. If their type has no work,
-    /// only the place of the first is checked.
+    /// Inspects the elements of one container, which gets half of the budget that is left.
+    fn each<E>(&mut self, elements: impl IntoIterator<Item = E>, step: impl Fn(&mut Self, E)) {
+        let (mut elements, floor) = (elements.into_iter(), self.budget / 2);
+        with_stack(|| {
+            while self.budget > floor
+                && self.stray.is_none()
+                && let Some(element) = elements.next()
+            {
+                self.budget -= 1;
+                step(self, element);
+            }
+        });
+    }
+
+    /// Checks where an element lies, and only then what it holds.
+    #[inline]
+    fn element<T: Persistent + ?Sized>(&mut self, element: &T, is_wanted: bool) {
+        self.allocation(element, size_of_val(element));
+        if is_wanted && self.stray.is_none() {
+            element.inspect(self);
+        }
+    }
+
+    /// Inspects elements that live in their container's allocations.
     pub(super) fn owned<'v, T: Persistent + ?Sized>(
         &mut self,
+        storage: Storage,
         parts: impl IntoIterator<Item = &'v T>,
     ) {
-        let limit = if self.wants::<T>() { usize::MAX } else { 1 };
-        for part in parts.into_iter().take(limit) {
-            self.allocation(part, size_of_val(part));
-            self.visit(part);
-        }
+        self.entries(storage, parts.into_iter().map(|part| (part, &())));
+    }
+
+    /// As [`Self::owned`], for a map.
+    pub(super) fn entries<'v, K: Persistent + ?Sized, V: Persistent>(
+        &mut self,
+        storage: Storage,
+        entries: impl IntoIterator<Item = (&'v K, &'v V)>,
+    ) {
+        let (keys, values) = (self.wants::<K>(), self.wants::<V>());
+        let limit = match storage {
+            Storage::OneBlock if !keys && !values => 1,
+            _ => usize::MAX,
+        };
+        self.each(entries.into_iter().take(limit), |this, (key, value)| {
+            this.element(key, keys);
+            this.element(value, values);
+        });
     }
 
     /// Inspects elements that lie side by side.
     pub(super) fn slice<T: Persistent>(&mut self, parts: &[T]) {
         if self.wants::<T>() {
-            with_stack(|| parts.iter().for_each(|part| part.inspect(self)));
+            self.each(parts, |this, part| part.inspect(this));
         }
     }
 
     /// Checks where an allocation lies. One of no bytes has a dangling address, which is harmless.
-    pub(super) fn allocation<T: ?Sized>(&mut self, start: *const T, bytes: usize) {
+    #[inline]
+    pub(crate) fn allocation<T: ?Sized>(&mut self, start: *const T, bytes: usize) {
         if bytes > 0 && self.stray.is_none() && !(self.inside)(start.cast()) {
             self.stray = Some(format!(
                 "{} points outside the object's heap",

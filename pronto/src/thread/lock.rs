@@ -202,11 +202,14 @@ impl<T: Persistent> Persistent for Lock<T> {
     fn shape() -> Shape<Self> {
         // SAFETY: the word comes from the global allocator and holds no pointer. Only a running
         // operation shares it, and an image is taken while no operation or read is running.
-        unsafe { Shape::new("Lock") }.element::<T>()
+        unsafe { Shape::new("Lock") }.element::<T>().allocates()
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
-        inspector.visit::<T>(&self.read());
+        inspector.allocation(Arc::as_ptr(&self.word), size_of::<Word>());
+        if inspector.wants::<T>() {
+            inspector.visit::<T>(&self.read());
+        }
     }
 
     fn restore(&mut self, restorer: &Restorer) {

@@ -302,8 +302,7 @@ fn during_captures_the_heap_grows_and_results_can_be_read_into() {
 }
 
 #[test]
-#[cfg(debug_assertions)]
-fn a_debug_build_refuses_an_image_of_a_state_that_points_outside_its_heap() {
+fn no_image_is_taken_of_a_small_state_that_points_outside_its_heap() {
     let leaky: PLeaky = Store::in_memory().unwrap().get_or_create("leaky").unwrap();
     *SMUGGLED.lock().unwrap() = "from outside".to_owned();
     leaky.smuggle().unwrap();
@@ -311,6 +310,71 @@ fn a_debug_build_refuses_an_image_of_a_state_that_points_outside_its_heap() {
     let stats = leaky.stats();
     assert_eq!((stats.images, stats.checkpoints), (0, 1));
     assert!(stats.images_off.unwrap().contains("`foreign`"));
+}
+
+#[derive(Default, Serialize, Deserialize, Persistent)]
+struct Threaded {
+    names: Vec<String>,
+    numbers: BTreeMap<u32, u32>,
+    lock: Option<pronto::Lock<u8>>,
+}
+
+fn on_another_thread(work: impl FnOnce() + Send) {
+    std::thread::scope(|scope| drop(scope.spawn(work)));
+}
+
+#[persistent]
+impl Threaded {
+    fn name_the_last_of(&mut self, count: usize) {
+        self.names.resize(count, String::new());
+        on_another_thread(|| self.names[count - 1].push_str("made elsewhere"));
+    }
+
+    fn grow_the_tree(&mut self) {
+        self.numbers.insert(0, 0);
+        on_another_thread(|| self.numbers.extend((1..50).map(|number| (number, 0))));
+    }
+
+    fn make_the_lock(&mut self) {
+        on_another_thread(|| self.lock = Some(1.into()));
+    }
+}
+
+#[test]
+fn nodes_and_locks_made_on_another_thread_turn_images_off() {
+    let store = Store::in_memory().unwrap();
+    for field in ["numbers", "lock"] {
+        let threaded: PThreaded = store.get_or_create(field).unwrap();
+        match field {
+            "numbers" => threaded.grow_the_tree().unwrap(),
+            _ => threaded.make_the_lock().unwrap(),
+        }
+        threaded.snapshot().unwrap();
+        assert!(threaded.stats().images_off.unwrap().contains(field));
+    }
+}
+
+#[test]
+fn an_image_that_points_outside_its_heap_is_passed_over() {
+    const COUNT: usize = 40_000;
+    if let Some([dir]) = child_role().as_deref() {
+        let threaded: PThreaded = Store::open(dir).unwrap().get_or_create("it").unwrap();
+        threaded.name_the_last_of(COUNT).unwrap();
+        threaded.snapshot().unwrap();
+        say("imaged");
+        std::process::exit(0);
+    }
+    let dir = temp_dir();
+    Child::spawn(&[&dir.path().display()]).succeed();
+    // The second time shows that the first did not leave its heap behind.
+    for read_only in [true, true, false] {
+        let store = Store::options().read_only(read_only).open(&dir).unwrap();
+        let threaded: PThreaded = store.get_object("it").unwrap();
+        let reason = threaded.recovery().image_passed_over.unwrap();
+        assert!(reason.contains("`names`"), "{reason}");
+        assert_eq!(threaded.read().unwrap().names[COUNT - 1], "made elsewhere");
+    }
+    assert!(files_ending(&dir, ".loading").is_empty());
 }
 
 #[test]

@@ -56,6 +56,7 @@ mod json {
 
     use serde_json::{Map, Number, Value};
 
+    use crate::state::walk::Storage::Nodes;
     use crate::state::{Inspector, Persistent, Restorer, Shape};
 
     /// Any crate in the build can turn on `preserve_order`, which makes a `Map` a hash table.
@@ -84,8 +85,7 @@ mod json {
         }
 
         fn inspect(&self, inspector: &mut Inspector<'_>) {
-            inspector.owned(self.keys());
-            inspector.owned(self.values());
+            inspector.entries(Nodes, self);
         }
 
         fn restore(&mut self, restorer: &Restorer) {

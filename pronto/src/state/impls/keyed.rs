@@ -7,6 +7,7 @@ use std::any::{TypeId, type_name};
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, HashSet};
 use std::hash::{BuildHasher, Hash, RandomState};
 
+use crate::state::walk::Storage::{Nodes, OneBlock};
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
 /// Takes the container apart, restores each element, and puts it together again.
@@ -60,8 +61,7 @@ macro_rules! hash_map {
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
                 if !self.is_empty() {
-                    inspector.owned(self.keys());
-                    inspector.owned(self.values());
+                    inspector.entries(OneBlock, self);
                 }
             }
 
@@ -93,7 +93,7 @@ macro_rules! hash_set {
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
                 if !self.is_empty() {
-                    inspector.owned(self);
+                    inspector.owned(OneBlock, self);
                 }
             }
 
@@ -134,7 +134,7 @@ impl<T: Persistent> Persistent for hashbrown::HashTable<T> {
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
         if !self.is_empty() {
-            inspector.owned(self);
+            inspector.owned(OneBlock, self);
         }
     }
 
@@ -154,8 +154,7 @@ impl<K: Persistent + Ord, V: Persistent> Persistent for BTreeMap<K, V> {
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
-        inspector.owned(self.keys());
-        inspector.owned(self.values());
+        inspector.entries(Nodes, self);
     }
 
     fn restore(&mut self, restorer: &Restorer) {
@@ -167,7 +166,7 @@ impl<K: Persistent + Ord, V: Persistent> Persistent for BTreeMap<K, V> {
 }
 
 macro_rules! ordered {
-    ($name:ident) => {
+    ($name:ident, $storage:expr) => {
         impl<T: Persistent + Ord> Persistent for $name<T> {
             fn shape() -> Shape<Self> {
                 // SAFETY: it points only to memory of its own, and `restore` visits each element.
@@ -177,7 +176,7 @@ macro_rules! ordered {
             }
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
-                inspector.owned(self);
+                inspector.owned($storage, self);
             }
 
             fn restore(&mut self, restorer: &Restorer) {
@@ -187,5 +186,5 @@ macro_rules! ordered {
     };
 }
 
-ordered!(BTreeSet);
-ordered!(BinaryHeap);
+ordered!(BTreeSet, Nodes);
+ordered!(BinaryHeap, OneBlock);

@@ -5,6 +5,7 @@ use std::ffi::{CStr, CString, OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use crate::state::shape::ARRAY;
+use crate::state::walk::Storage::{Nodes, OneBlock};
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
 plain!(CStr, OsStr, Path);
@@ -64,13 +65,13 @@ sequence!(
     "LinkedList",
     LinkedList<T>,
     |shape| shape.allocates(),
-    |list, inspector| inspector.owned(list)
+    |list, inspector| inspector.owned(Nodes, list)
 );
 sequence!(
     "VecDeque",
     VecDeque<T>,
     |shape| shape.allocates(),
-    |deque, inspector| inspector.owned(deque)
+    |deque, inspector| inspector.owned(OneBlock, deque)
 );
 sequence!(
     "Vec",
@@ -90,7 +91,7 @@ impl<T: Persistent + ?Sized> Persistent for Box<T> {
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
-        inspector.owned([&**self]);
+        inspector.owned(OneBlock, [&**self]);
     }
 
     fn restore(&mut self, restorer: &Restorer) {
