@@ -198,6 +198,11 @@ pub enum Error {
     #[non_exhaustive]
     Closed { path: PathBuf },
 
+    /// The store was opened by the process that this one was forked from.
+    #[error("{path:?} belongs to the parent process; open a store after fork(), not before")]
+    #[non_exhaustive]
+    Forked { path: PathBuf },
+
     /// Replaying the log gives another state than the live one.
     #[error(
         "replaying the log of {object:?} gives another state than the live one, so an operation \

@@ -50,6 +50,7 @@ mod codec;
 mod entropy;
 mod error;
 mod failure;
+mod fork;
 mod handle;
 mod image;
 mod journal;

@@ -43,6 +43,7 @@ use self::upkeep::Upkeep;
 use crate::background::Background;
 use crate::error::{Error, Result};
 use crate::failure::Waits;
+use crate::fork::Opener;
 use crate::journal::folder::Folder;
 use crate::journal::log::Log;
 use crate::logger::Loggers;
@@ -56,6 +57,8 @@ use crate::thread::gate::{Gate, Writing};
 pub struct Runtime {
     /// How the store was opened.
     pub options: Options,
+    /// Who opened it.
+    pub opener: Opener,
     /// Its logger threads.
     pub loggers: Loggers,
     /// Its background threads.
@@ -133,9 +136,10 @@ impl<T: Root> Core<T> {
         }
     };
 
-    /// The log, unless the object is read-only.
+    /// The log, unless the object is read-only or this is a forked child.
     #[inline]
     pub fn log(&self) -> Result<&Log> {
+        self.runtime.opener.check(&self.folder.path)?;
         match &self.backing {
             Backing::Writer(log) => Ok(log),
             Backing::Reader(_) => Err(Error::ReadOnly {

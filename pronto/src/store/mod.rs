@@ -15,6 +15,7 @@ use self::layout::Layout;
 use self::registry::{Registry, Seat};
 use crate::background::Background;
 use crate::error::{Error, IoContext, Result};
+use crate::fork::Opener;
 use crate::handle::Handle;
 use crate::journal::folder::Folder;
 use crate::journal::slots;
@@ -86,6 +87,7 @@ impl Options {
         let loggers = Loggers::new(self.logging, self.pin_workers);
         let runtime = Runtime {
             options: self.clone(),
+            opener: Opener::current().doing("open", dir)?,
             loggers,
             background: Background::default(),
         };

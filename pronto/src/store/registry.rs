@@ -147,9 +147,10 @@ impl Registry {
         }
     }
 
-    /// Refuses a call on a closed store, or from inside an operation.
+    /// Refuses a call on a closed store, from inside an operation, or in a forked child.
     pub fn check(&self) -> Result<()> {
         frame::refuse_nested()?;
+        self.runtime.opener.check(&self.layout.path)?;
         match self.closed.load(Ordering::SeqCst) {
             true => Err(Error::Closed {
                 path: self.layout.path.clone(),
@@ -186,6 +187,7 @@ impl Registry {
 
     /// Closes every object, ends the threads and unlocks the folder. Returns the first failure.
     pub fn close(&self, closing: Closing) -> Result<()> {
+        self.runtime.opener.check(&self.layout.path)?;
         self.open_objects()
             .iter()
             .try_for_each(|object| object.can_close())?;
@@ -226,6 +228,11 @@ impl Drop for Registry {
     fn drop(&mut self) {
         // An operation of another store's object may be what drops the last handle.
         let _outside = pronto_alloc::outside();
+        if self.runtime.opener.check(&self.layout.path).is_err() {
+            // A forked child has none of the threads, and they may have held any lock.
+            let shared = (self.runtime.clone(), self.scrubber.clone());
+            return std::mem::forget((shared, self.seats.clone()));
+        }
         let _frame = Frame::enter(Mode::Free, None);
         if let Err(error) = self.close(Closing::Dropped) {
             tracing::error!(path = ?self.layout.path, %error, "could not close the store cleanly");

@@ -223,3 +223,29 @@ fn every_mode_works_on_the_last_cpu_alone() {
         }
     });
 }
+
+#[test]
+fn a_forked_child_cannot_harm_its_parents_store() {
+    alone(|| {
+        let bench = Bench::new();
+        bench.fill(0..3);
+        // SAFETY: the child uses only the store and the allocator, and then ends.
+        let child = unsafe { libc::fork() };
+        if child == 0 {
+            let Bench { notes, store, .. } = bench;
+            let outcomes = [notes.add(9, "child").map(drop), store.sync(), store.close()];
+            let is_refused = |outcome| matches!(outcome, Err(pronto::Error::Forked { .. }));
+            let failed = !outcomes.into_iter().all(is_refused);
+            drop((notes, store));
+            // SAFETY: it has no precondition.
+            unsafe { libc::_exit(failed.into()) };
+        }
+        let mut status = -1;
+        // SAFETY: the status is valid for writing.
+        unsafe { libc::waitpid(child, &mut status, 0) };
+        bench.fill(3..5);
+        let found = bench.after_kill::<PNotes>("notes").unwrap();
+        assert_eq!(found.all().unwrap(), bench.notes.all().unwrap());
+        assert_eq!(status, 0);
+    });
+}

@@ -1,0 +1,48 @@
+//! Tells a process from its forked children, with no system call.
+//!
+//! A child shares the mapped log with its parent, but not the position in it. Whatever it wrote,
+//! even by closing, would destroy calls that the parent has acknowledged.
+
+#![allow(unsafe_code)]
+
+use std::io;
+use std::path::Path;
+use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
+use std::sync::atomic::{AtomicBool, AtomicU32};
+
+use crate::error::{Error, Result};
+
+static GENERATION: AtomicU32 = AtomicU32::new(0);
+
+extern "C" fn in_child() {
+    GENERATION.fetch_add(1, Relaxed);
+}
+
+/// The process that opened a store.
+#[derive(Clone, Copy, Debug)]
+pub struct Opener(u32);
+
+impl Opener {
+    /// This process.
+    pub fn current() -> io::Result<Self> {
+        // Threads that race here each add the hook, which does no harm.
+        static IS_HOOKED: AtomicBool = AtomicBool::new(false);
+        if !IS_HOOKED.load(Acquire) {
+            // SAFETY: the hook only changes an atomic, which any child may do.
+            match unsafe { libc::pthread_atfork(None, None, Some(in_child)) } {
+                0 => IS_HOOKED.store(true, Release),
+                code => return Err(io::Error::from_raw_os_error(code)),
+            }
+        }
+        Ok(Self(GENERATION.load(Relaxed)))
+    }
+
+    /// Refuses a forked child the use of `path`.
+    #[inline]
+    pub fn check(self, path: &Path) -> Result<()> {
+        match self.0 == GENERATION.load(Relaxed) {
+            true => Ok(()),
+            false => Err(Error::Forked { path: path.into() }),
+        }
+    }
+}
