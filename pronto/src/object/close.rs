@@ -99,6 +99,11 @@ impl<T: Root> Core<T> {
         let is_stale = manifest
             .image
             .map_or(heap_bytes >= LEAST_IMAGE, |image| image.calls < calls);
+        // Loading an image cannot free what skipped fields held, so each restart would add to it.
+        // If only memory has the state, no panic in a default may put its checkpoint at risk.
+        if is_stale && heap_bytes > 0 && !is_needed {
+            resident.reset_skipped(&self.folder.object)?;
+        }
         if let Some(started) = is_stale.then(|| self.start_image(log, resident)).flatten() {
             self.note(self.finish_image(log, started));
         }

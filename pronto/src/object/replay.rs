@@ -151,11 +151,6 @@ impl<'a, T: Root> Replayer<'a, T> {
                 removed,
             });
         }
-        let (state, heap) = self.resident.parts();
-        resident::guarded(self.object, "default", || {
-            let _scope = heap.map(Heap::enter);
-            let _frame = Frame::enter(Mode::Building, None);
-            state::reset_skipped(state);
-        })
+        self.resident.reset_skipped(self.object)
     }
 }

@@ -11,6 +11,7 @@ use pronto_alloc::Heap;
 use crate::error::{Error, Result};
 use crate::image;
 use crate::state::{self, Root};
+use crate::thread::frame::{Frame, Mode};
 
 /// A state can nest deeper than any checkpoint, and dropping it recurses as deep. Only the pages
 /// that are used cost memory.
@@ -87,6 +88,16 @@ impl<T: Root> Resident<T> {
             self.state.as_deref_mut().expect("a resident has its state"),
             self.heap.as_deref(),
         )
+    }
+
+    /// Resets every `serde(skip)` field. After an error the state must be thrown away.
+    pub fn reset_skipped(&mut self, object: &str) -> Result<()> {
+        let (state, heap) = self.parts();
+        guarded(object, "default", || {
+            let _scope = heap.map(Heap::enter);
+            let _frame = Frame::enter(Mode::Building, None);
+            state::reset_skipped(state);
+        })
     }
 
     /// The state alone.

@@ -378,6 +378,31 @@ fn an_image_that_points_outside_its_heap_is_passed_over() {
 }
 
 #[test]
+fn clean_restarts_do_not_pile_up_what_skipped_fields_held() {
+    #[derive(Default, Serialize, Deserialize, Persistent)]
+    struct Caching {
+        #[serde(skip)]
+        cache: Vec<u8>,
+    }
+    #[persistent]
+    impl Caching {
+        fn warm(&mut self) {
+            self.cache.resize(1 << 20, 1);
+        }
+    }
+    let dir = temp_dir();
+    for round in 0..3 {
+        let caching: PCaching = Store::open(&dir).unwrap().get_or_create("it").unwrap();
+        match round {
+            0 => caching.snapshot().unwrap(),
+            _ => assert_eq!(caching.recovery().source, Source::Image),
+        }
+        assert!(caching.stats().heap_bytes < 1 << 20);
+        caching.warm().unwrap();
+    }
+}
+
+#[test]
 fn a_field_with_shared_ownership_turns_images_off_by_name() {
     #[derive(Default, Serialize, Deserialize, Persistent)]
     struct Sharing {
