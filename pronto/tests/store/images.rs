@@ -185,8 +185,8 @@ fn a_small_address_space_loses_nothing() {
             .parse()
             .unwrap();
         let bytes = pages * 4096 + (300 << 20);
-        // SAFETY: the pointer is to a live `rlimit`.
         assert_eq!(
+            // SAFETY: the pointer is to a live `rlimit`.
             unsafe {
                 libc::setrlimit(
                     libc::RLIMIT_AS,

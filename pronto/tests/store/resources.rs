@@ -80,8 +80,8 @@ fn a_thousand_opens_and_drops_leave_nothing_behind() {
 #[test]
 fn a_thousand_small_objects_fit_in_few_descriptors_and_little_memory_and_disk() {
     alone(|| {
-        // SAFETY: the pointer is to a live `rlimit`.
         assert_eq!(
+            // SAFETY: the pointer is to a live `rlimit`.
             unsafe {
                 libc::setrlimit(
                     libc::RLIMIT_NOFILE,
