@@ -15,7 +15,6 @@ use pronto::prelude::*;
 use pronto::{Error, Options, Snapshots};
 use serde::{Deserialize, Serialize};
 
-const RATES: [f64; 6] = [1e-9, 1e-8, 1e-7, 1e-6, 1e-5, 1e-4];
 const LONGEST_ERROR: u64 = 64;
 const VALUE: usize = 1000;
 /// The calls in the open segment.
@@ -33,6 +32,13 @@ struct Args {
     /// The settings of parity_percent to try
     #[arg(long, value_delimiter = ',', default_value = "3,10")]
     parity: Vec<u8>,
+    /// The chances that an error starts at a bit
+    #[arg(
+        long,
+        value_delimiter = ',',
+        default_value = "1e-9,1e-8,1e-7,1e-6,1e-5,1e-4"
+    )]
+    rates: Vec<f64>,
     #[arg(long, default_value_t = 1)]
     seed: u64,
     /// Where the store goes [default: /dev/shm if there is one, or the temporary folder]
@@ -152,6 +158,8 @@ impl Tally {
 
 fn main() -> Result<()> {
     let args = Args::parse();
+    let is_chance = |rate: &f64| (0.0..1.0).contains(rate);
+    ensure!(args.rates.iter().all(is_chance), "a rate is from 0 to 1");
     let memory = Some(PathBuf::from("/dev/shm")).filter(|dir| dir.is_dir());
     let parent = args.dir.or(memory).unwrap_or_else(std::env::temp_dir);
     let mut rng = Rng::with_seed(args.seed);
@@ -169,7 +177,9 @@ fn main() -> Result<()> {
         let options = Store::options().snapshots(Snapshots::Manual);
         let options = options.parity_percent(percent);
         let mut original = build(&options, dir.path(), &values)?;
-        for rate in RATES {
+        for &rate in &args.rates {
+            // A row is the same whichever others are asked for.
+            let mut rng = Rng::with_seed(args.seed ^ rate.to_bits());
             let mut tally = Tally::default();
             for _ in 0..args.trials {
                 tally.errors += original.restore(rate, &mut rng)?;
