@@ -57,6 +57,9 @@ fn describe(salvaged: &Salvaged, out: &mut Output) {
         };
         out.line(format_args!("  {cause}"));
     }
+    if salvaged.is_replica && salvaged.missing.is_some() {
+        out.line("  this replica has forgotten calls, so it must not rejoin its cluster");
+    }
     if salvaged.lacks_type {
         out.line("  its type is lost; for a program to open it, salvage with --object NAME=TYPE");
     }
@@ -68,6 +71,7 @@ fn document(salvaged: &Salvaged) -> Value {
         "calls": salvaged.calls,
         "missing": salvaged.missing.map(range_json),
         "damage": salvaged.damage.iter().map(problem).collect::<Value>(),
+        "replica": salvaged.is_replica,
         "lacks_type": salvaged.lacks_type,
     })
 }

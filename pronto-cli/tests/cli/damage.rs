@@ -163,3 +163,34 @@ fn salvage_does_without_manifests() {
     salvage(&site, " --object notes=Notes", 3);
     assert!(filled(&site.beside("copy")).into_iter().eq(1..=250));
 }
+
+#[test]
+fn a_replica_is_read_repaired_and_copied_as_a_replica() {
+    use pronto::__private::journal::{folder::Folder, slots};
+    let site = Site::crashed();
+    let folder = Folder {
+        disk: std::sync::Arc::new(pronto::__private::storage::OsDisk),
+        path: site.files("manifest-a")[0].parent().unwrap().to_owned(),
+        object: "notes".to_owned(),
+    };
+    let mut found = slots::read(&folder).unwrap();
+    found.manifest.generation += 1;
+    found.manifest.replica = Some(vec![1, 2, 3]);
+    found.slots.write(&folder, &found.manifest).unwrap();
+    fs::remove_file(&site.files("manifest-a")[0]).unwrap();
+
+    for command in [
+        "repair store",
+        "log store",
+        "dump store",
+        "backup store backup",
+    ] {
+        site.run(command, 0);
+    }
+    wreck(&site.segment_of(150));
+    assert_has(&site.run("salvage store copy", 3).out, "must not rejoin");
+    for store in ["store", "backup", "copy"] {
+        let info = site.json(&format!("info {store}"), 0);
+        assert_eq!(info["objects"][0]["replica"], true);
+    }
+}

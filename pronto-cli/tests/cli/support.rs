@@ -33,7 +33,7 @@ pub fn options() -> Options {
 
 /// Adds the calls `numbers`, of about 1 KB each.
 pub fn fill(notes: &PNotes, numbers: std::ops::RangeInclusive<u64>) {
-    numbers.for_each(|number| notes.add(&format!("{number:04}"), 250).unwrap());
+    numbers.for_each(|number| notes.add(&format!("{number:04}").repeat(250), 1).unwrap());
 }
 
 /// The numbers of the calls that [`fill`] made on the object "notes" of `store`.
@@ -97,8 +97,7 @@ impl Site {
 
     /// The file that holds the argument of call `number`.
     pub fn segment_of(&self, number: u64) -> PathBuf {
-        // 0xa4 starts a string of four bytes.
-        let text = [&[0xa4], format!("{number:04}").as_bytes()].concat();
+        let text = format!("{number:04}").repeat(250).into_bytes();
         let has = |path: &PathBuf| {
             let bytes = std::fs::read(path).unwrap();
             bytes.windows(text.len()).any(|window| window == text)

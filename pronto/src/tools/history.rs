@@ -94,6 +94,10 @@ impl Checkpoint<'_> {
     /// Writes the state as one line of JSON, without its end.
     pub fn write_json(&mut self, out: &mut dyn Write) -> Result<()> {
         let len = self.bytes();
+        if len == 0 {
+            // A replica has no state until it has joined a cluster.
+            return out.write_all(b"null").doing("dump", &self.folder.path);
+        }
         match codec::write_json(&mut self.reader, len, out).map_err(codec::Error::into_io) {
             Ok(()) => Ok(()),
             Err(Ok(error)) => Err(error).doing("dump", &self.folder.path),

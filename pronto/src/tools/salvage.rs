@@ -42,6 +42,8 @@ pub struct Salvaged {
     pub damage: Vec<Error>,
     /// Whether the copy has a placeholder for its type, for want of a [`Hint`].
     pub lacks_type: bool,
+    /// Whether the copy is a replica's, which may have forgotten calls that it acknowledged.
+    pub is_replica: bool,
 }
 
 impl Files {
@@ -92,6 +94,7 @@ fn nothing(folder: &Folder, damage: Vec<Error>) -> Salvaged {
         missing: Some(ALL_CALLS),
         damage,
         lacks_type: false,
+        is_replica: false,
     }
 }
 
@@ -152,9 +155,8 @@ fn salvage(folder: &Folder, manifest: &Manifest, target: &Layout) -> Result<Salv
         ..manifest.clone()
     };
     if missing.is_some() {
-        // Its later calls will differ from the original's. And a replica that has forgotten what it
-        // acknowledged must not vote again.
-        (kept.lineage, kept.clean, kept.replica) = (crate::entropy::word(), false, None);
+        // Its later calls will differ from the original's.
+        (kept.lineage, kept.clean) = (crate::entropy::word(), false);
     }
     let percent = or_default(parity_percent(folder, manifest));
     target.add(&target.folder(&manifest.name)?, |to| {
@@ -167,5 +169,6 @@ fn salvage(folder: &Folder, manifest: &Manifest, target: &Layout) -> Result<Salv
         missing,
         damage: search.damage,
         lacks_type: false,
+        is_replica: manifest.replica.is_some(),
     })
 }
