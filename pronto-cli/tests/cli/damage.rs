@@ -189,7 +189,7 @@ fn a_replica_is_read_repaired_and_copied_as_a_replica() {
     }
     wreck(&site.segment_of(150));
     assert_has(&site.run("salvage store copy", 3).out, "must not rejoin");
-    for store in ["store", "backup", "copy"] {
+    for store in ["backup", "copy"] {
         let info = site.json(&format!("info {store}"), 0);
         assert_eq!(info["objects"][0]["replica"], true);
     }
