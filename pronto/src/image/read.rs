@@ -188,7 +188,9 @@ pub(super) fn read_pages(
         .disk
         .open(&path, Access::Read)
         .map_err(Error::io(&path))?;
-    buffer.resize(READ_PAGES as usize * PAGE, 0);
+    if buffer.len() < READ_PAGES as usize * PAGE {
+        *buffer = vec![0; READ_PAGES as usize * PAGE];
+    }
     for pages in pages.chunk_by(|a, b| a.place.slot / READ_PAGES == b.place.slot / READ_PAGES) {
         let offset = |page: &Page| (page.place.slot - pages[0].place.slot) as usize * PAGE;
         let span = &mut buffer[..offset(&pages[pages.len() - 1]) + PAGE];

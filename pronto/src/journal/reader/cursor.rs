@@ -12,6 +12,7 @@ use crate::journal::word_at;
 /// The window starts small, for a reader that only wants the last few entries.
 const FIRST_READ: u64 = 8 << 10;
 const LARGEST_READ: u64 = 256 << 10;
+static ZEROS: [u8; FIRST_READ as usize] = [0; _];
 
 pub(super) struct SegmentCursor<'a> {
     folder: &'a Folder,
@@ -166,8 +167,11 @@ impl<'a> SegmentCursor<'a> {
 
     fn fill(&mut self, at: u64, len: u64) -> Result<()> {
         let ahead = (self.window.len() as u64 * 2).clamp(FIRST_READ, LARGEST_READ);
-        self.window
-            .resize(ahead.max(len).min(self.size - at) as usize, 0);
+        let wanted = ahead.max(len).min(self.size - at) as usize;
+        if self.window.len() < wanted {
+            self.window = vec![0; wanted];
+        }
+        self.window.truncate(wanted);
         self.window_at = at;
         let mut read = self.source.read_at(&mut self.window, at);
         if read.as_ref().is_err_and(crate::Error::is_bad_block) {
@@ -214,10 +218,10 @@ impl<'a> SegmentCursor<'a> {
                 Err(error) if error.is_bad_block() => break,
                 other => other?.unwrap_or_default(),
             };
-            let Some(last) = block.iter().rposition(|&byte| byte != 0) else {
+            if block == &ZEROS[..block.len()] {
                 break;
-            };
-            end = at + last as u64 + 1;
+            }
+            end = at + block.iter().rposition(|&byte| byte != 0).unwrap_or(0) as u64 + 1;
         }
         Ok(end - self.span.bytes)
     }

@@ -176,6 +176,11 @@ impl SimDisk {
         self.state().ignored.push(site);
     }
 
+    /// How many calls on this disk were [ignored](Self::ignore).
+    pub fn omissions(&self) -> u64 {
+        self.state().omissions
+    }
+
     /// The path and length of every file, sorted by path. Like damage, this is not a step.
     pub fn files(&self) -> Vec<(PathBuf, u64)> {
         let state = self.state();

@@ -49,6 +49,7 @@ pub(super) struct State {
     pub(super) failures: u64,
     pub(super) sites: Arc<Mutex<BTreeSet<Site>>>,
     pub(super) ignored: Vec<Site>,
+    pub(super) omissions: u64,
     /// Two generators, so that drawing crash states does not change how the workload fails.
     pub(super) fault_rng: Rng,
     crash_rng: Rng,
@@ -70,6 +71,7 @@ impl State {
             failures: 0,
             sites: Arc::default(),
             ignored: Vec::new(),
+            omissions: 0,
             fault_rng: crash_rng.fork(),
             crash_rng,
         }
@@ -111,9 +113,11 @@ impl State {
     }
 
     /// Notes `site`, and says whether its call is to have any effect.
-    pub(super) fn heeds(&self, site: Site) -> bool {
+    pub(super) fn heeds(&mut self, site: Site) -> bool {
         locked(&self.sites).insert(site);
-        !self.ignored.contains(&site)
+        let is_ignored = self.ignored.contains(&site);
+        self.omissions += u64::from(is_ignored);
+        !is_ignored
     }
 
     pub(super) fn after(&mut self, crash: Crash) -> Self {
