@@ -82,6 +82,23 @@ pub struct ImageRef {
 }
 
 impl Manifest {
+    /// Whether a writer could have made it. Code that takes a manifest relies on this: there is a
+    /// checkpoint, and counting on from its numbers or adding up its sizes cannot overflow.
+    pub fn is_plausible(&self) -> bool {
+        let spans = || self.segments.iter().filter_map(|segment| segment.sealed);
+        let mut counts = (self.files().map(|file| file.number))
+            .chain(self.checkpoints.iter().map(|checkpoint| checkpoint.calls))
+            .chain(spans().map(Span::last))
+            .chain(self.image.map(|image| image.calls))
+            .chain([self.generation]);
+        let sizes = (self.checkpoints.iter().map(|checkpoint| checkpoint.size))
+            .chain(self.segments.iter().map(|segment| segment.size))
+            .chain(spans().map(|span| span.bytes));
+        !self.checkpoints.is_empty()
+            && counts.all(|count| count < 1 << 62)
+            && sizes.fold(0, u64::saturating_add) < 1 << 56
+    }
+
     /// The newest checkpoint.
     pub fn checkpoint(&self) -> CheckpointRef {
         *self

@@ -63,7 +63,7 @@ pub fn parse(bytes: &[u8]) -> Contents {
         let best = found.manifest.as_ref().map(|best| best.generation);
         if best == Some(manifest.generation) {
             found.copies += 1;
-        } else if best < Some(manifest.generation) && !manifest.checkpoints.is_empty() {
+        } else if best < Some(manifest.generation) && manifest.is_plausible() {
             (found.manifest, found.copies) = (Some(manifest), 1);
         }
     }

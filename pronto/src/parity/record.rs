@@ -130,7 +130,8 @@ impl Record {
         let payloads: Vec<_> = (sealed.chunks(CHUNK).enumerate())
             .map(|(index, chunk)| {
                 let (payload, stored) = chunk.split_at(PAYLOAD);
-                (stored == seal(stripe, index, payload)).then_some(payload)
+                // A fuzzer would never get past a seal.
+                (cfg!(fuzzing) || stored == seal(stripe, index, payload)).then_some(payload)
             })
             .collect();
         let (originals, spares) = payloads.split_at(stripe.table_chunks());

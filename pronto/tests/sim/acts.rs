@@ -169,8 +169,8 @@ impl Run {
         MEANWHILE.set(Some(Box::new(move || {
             wait();
             let line = thread::spawn(call).join().unwrap();
- let wrecks = tap.lock().wrecks.len();
- sender.send(Inner { line, wrecks }).unwrap();
+            let wrecks = tap.lock().wrecks.len();
+            sender.send(Inner { line, wrecks }).unwrap();
         })));
         receiver
     }
@@ -178,7 +178,11 @@ impl Run {
     /// The crash states drawn after the inner call returned must hold it.
     fn acknowledge_inner(&mut self, inner: Inner) -> Result<()> {
         self.allow_lines(&[inner.line?]);
-        let (later, object, waits) = (self.tap.lock().wrecks.split_off(inner.wrecks), self.object, self.setup.calls_are_durable());
+        let (later, object, waits) = (
+            self.tap.lock().wrecks.split_off(inner.wrecks),
+            self.object,
+            self.setup.calls_are_durable(),
+        );
         self.promise(|model| match waits {
             true => model.objects[object].sync_but(0),
             false => model.objects[object].acknowledge(),

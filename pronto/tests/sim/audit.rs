@@ -24,11 +24,14 @@ pub fn parity(disk: &SimDisk, is_protected: bool) -> Result<()> {
             .is_some_and(|extension| extension == "object")
         {
             let object = path.display().to_string();
-            audit_object(&Folder {
-                disk: Arc::new(disk.clone()),
-                path,
-                object,
-            }, is_protected)?;
+            audit_object(
+                &Folder {
+                    disk: Arc::new(disk.clone()),
+                    path,
+                    object,
+                },
+                is_protected,
+            )?;
         }
     }
     Ok(())
@@ -36,12 +39,16 @@ pub fn parity(disk: &SimDisk, is_protected: bool) -> Result<()> {
 
 fn audit_object(folder: &Folder, is_protected: bool) -> Result<()> {
     let manifest = slots::read(folder)?.manifest;
-    let start = manifest.image.map_or(manifest.checkpoint().calls, |image| image.calls);
+    let start = manifest
+        .image
+        .map_or(manifest.checkpoint().calls, |image| image.calls);
     for checkpoint in &manifest.checkpoints {
         audit_file(folder, checkpoint.file, checkpoint.size)?;
     }
     for segment in &manifest.segments {
-        let owed = segment.sealed.filter(|span| is_protected && span.last() > start);
+        let owed = segment
+            .sealed
+            .filter(|span| is_protected && span.last() > start);
         audit_file(folder, segment.file, owed.map_or(0, |span| span.bytes))?;
     }
     Ok(())
@@ -54,6 +61,9 @@ fn audit_file(folder: &Folder, file: FileId, owed: u64) -> Result<()> {
     let found = parity::inspect(data.as_deref(), sidecar.as_deref(), file.salt, &mut |_| {})?;
     let covered = found.coverage.unwrap_or_default().bytes;
     let is_whole = found.patches.is_empty() && found.lost.is_empty() && !found.sidecar_damaged;
-    ensure!(covered >= owed && (is_whole || covered == 0), "the parity of {path:?} is not whole: {found:?}");
+    ensure!(
+        covered >= owed && (is_whole || covered == 0),
+        "the parity of {path:?} is not whole: {found:?}"
+    );
     Ok(())
 }

@@ -8,8 +8,8 @@ use pronto::__private::storage::sim::{Action, Step};
 use pronto::{Error, Source};
 
 use crate::book::{Method, Pen};
-use crate::model::{Backup, NAMES, State};
 use crate::faults::FAULTS;
+use crate::model::{Backup, NAMES, State};
 use crate::run::{BACKUP, Crash, Run};
 use crate::script::{Act, Script};
 use crate::tap::{Cause, Draw};
@@ -82,7 +82,11 @@ impl Checker {
             check_backup(&crash, backup).context("in the backup")?;
         }
         let syncs = |step: Step| step.action == Action::Sync;
-        if !crash.model.has_damage && (is_deep || crash.model.is_protected || crash.wreck.before.is_some_and(syncs) && self.rng.bool()) {
+        if !crash.model.has_damage
+            && (is_deep
+                || crash.model.is_protected
+                || crash.wreck.before.is_some_and(syncs) && self.rng.bool())
+        {
             audit::parity(&crash.wreck.disk, crash.model.is_protected)?;
         }
         if crash.model.is_protected
@@ -106,8 +110,10 @@ impl Checker {
         if is_deep && self.rng.u8(..3) == 0 {
             let (first, fault) = (self.rng.usize(..80), FAULTS[self.rng.usize(..FAULTS.len())]);
             run.tap.lock().outage = Some((fault, first..first + [1, 100][self.rng.usize(..2)]));
-            let acts = [[Act::Open, Act::Checkpoint], [Act::Migrate, Act::Drop]][self.rng.usize(..2)];
-            run.play(&acts).with_context(|| format!("with {fault:?} from step {first}"))?;
+            let acts =
+                [[Act::Open, Act::Checkpoint], [Act::Migrate, Act::Drop]][self.rng.usize(..2)];
+            run.play(&acts)
+                .with_context(|| format!("with {fault:?} from step {first}"))?;
             run.tap.lock().outage = None;
         }
         run.play(&[Act::Open])?;

@@ -23,7 +23,9 @@ fn hunt(site: Site, scripts: &[&Script]) -> Option<anyhow::Error> {
             let mut run = Run::new(script.setup, Draw::AfterOmission, seed);
             run.disk.ignore(site);
             let played = run.play(&script.acts);
-            played.and_then(|()| Checker::shallow().judge_all(run.into_crashes(), seed)).err()
+            played
+                .and_then(|()| Checker::shallow().judge_all(run.into_crashes(), seed))
+                .err()
         })
 }
 
@@ -41,7 +43,9 @@ fn every_sync_and_fence_is_missed_when_it_is_removed() -> Result<()> {
     assert!(sites.len() >= 20, "the tours reach only {:?}", sites.keys());
     let survives = |(site, scripts): &(Site, Vec<&Script>)| {
         let failure = hunt(*site, scripts);
-        failure.iter().for_each(|failure| println!("{site}: {}", failure.root_cause()));
+        failure
+            .iter()
+            .for_each(|failure| println!("{site}: {}", failure.root_cause()));
         failure.is_none()
     };
     let survivors: Vec<_> = sites

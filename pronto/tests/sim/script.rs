@@ -137,7 +137,10 @@ fn random_act(rng: &mut Rng) -> Act {
         21 => Sync,
         22 | 23 => Snapshot,
         24 => Checkpoint,
-        25 => Break(faulty[rng.usize(..faulty.len())], rng.u8(..8) / 2 * rng.u8(..3)),
+        25 => Break(
+            faulty[rng.usize(..faulty.len())],
+            rng.u8(..8) / 2 * rng.u8(..3),
+        ),
         _ => rare[rng.usize(..rare.len())],
     }
 }
@@ -166,16 +169,39 @@ pub fn tours() -> Vec<Script> {
     let (bad_manifest, bad_file) = (Break(Action::Sync, 4), Break(Action::Create, 0));
     let tours: [(Setup, &[Act]); _] = [
         (plain, &[small, Sync, small, Kill, Open, Close]),
-        (power, &[large, Background, large, Do(Write, HUGE), Checkpoint]),
-        (Setup { logging: Logging::Sync, ..pmem }, &[Overlap(5, 5)]),
+        (
+            power,
+            &[large, Background, large, Do(Write, HUGE), Checkpoint],
+        ),
+        (
+            Setup {
+                logging: Logging::Sync,
+                ..pmem
+            },
+            &[Overlap(5, 5)],
+        ),
         (pmem, &[Overlap(900, 50), Do(Blot, 700), batch, Background]),
-        (logger, &[Do(Write, 700), Snapshot, Do(Blot, 5), small, Snapshot]),
+        (
+            logger,
+            &[Do(Write, 700), Snapshot, Do(Blot, 5), small, Snapshot],
+        ),
         (plain, &[small, Backup, Remove]),
         (plain, &[small, Rot, Open, bad_folder, Remove, Remove]),
         (plain, &[small, bad_folder, Remove, Kill, Open]),
         (plain, &[small, Migrate, Use(1), small, Upgrade, Drop]),
         (power, &[small, bad_sync, small, small]),
-        (plain, &[small, Sync, bad_manifest, Checkpoint, Kill, bad_file, Migrate]),
+        (
+            plain,
+            &[
+                small,
+                Sync,
+                bad_manifest,
+                Checkpoint,
+                Kill,
+                bad_file,
+                Migrate,
+            ],
+        ),
     ];
     tours
         .map(|(setup, acts)| Script {

@@ -68,7 +68,7 @@ impl Tap {
             outage,
             failures,
             trace,
- last_omission,
+            last_omission,
         }))
     }
 
