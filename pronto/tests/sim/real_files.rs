@@ -101,7 +101,9 @@ fn a_log_that_ends_in_zeros_garbage_or_half_an_entry_is_trimmed_and_goes_on() ->
 fn a_synced_segment_beyond_repair_is_named_with_its_calls_and_nothing_is_changed() -> Result<()> {
     type Harm = fn(&Path, u64) -> std::io::Result<()>;
     let harms: [(&str, Harm); _] = [
-        ("is damaged", |path, at| overwrite(path, &[0xee; 20_000], at)),
+        ("is damaged", |path, at| {
+            overwrite(path, &[0xee; 20_000], at)
+        }),
         ("is damaged", |path, at| overwrite(path, &[0; 20_000], at)),
         ("is cut short", |path, at| {
             OpenOptions::new().write(true).open(path)?.set_len(at)

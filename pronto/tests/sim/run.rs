@@ -91,7 +91,10 @@ impl Run {
         let collects = matches!(act, Act::Sync | Act::Close | Act::Migrate | Act::Rot);
         if let Err(error) = outcome {
             let is_io = error.downcast_ref().and_then(Error::io_kind).is_some();
-            if !is_io || !(was_struck || (owed && collects)) {
+            // Parity that cannot be read repairs nothing.
+            let is_stuck = self.model.has_damage
+                && matches!(error.downcast_ref(), Some(Error::Damaged { .. }));
+            if !(is_io || is_stuck) || !(was_struck || (owed && collects)) {
                 return Err(error);
             }
         }
