@@ -15,32 +15,42 @@ use crate::script::{Act, Script};
 use crate::tap::{Cause, Draw};
 use crate::{audit, harm};
 
-pub struct Checker {
-    rng: Rng,
-    /// One in this many crash states is carried on from, and crashed again.
-    deep_one_in: u32,
-    /// The crash states judged so far.
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Tally {
+    /// The crash states judged.
     pub states: u64,
     /// Those of them that were drawn during or after a recovery from another.
     pub nested: u64,
     /// How many recoveries started from an image, and how many trimmed a tail.
     pub images: u64,
     pub trims: u64,
+}
+
+impl Tally {
+    pub fn add(&mut self, other: Self) {
+        self.states += other.states;
+        self.nested += other.nested;
+        self.images += other.images;
+        self.trims += other.trims;
+    }
+}
+
+pub struct Checker {
+    rng: Rng,
+    /// One in this many crash states is carried on from, and crashed again.
+    deep_one_in: u32,
+    pub tally: Tally,
     /// A hash of how many calls each recovery replayed.
     pub outcomes: DefaultHasher,
 }
 
 impl Checker {
     pub fn new(deep_one_in: u32) -> Self {
-        let (states, nested, images, trims, outcomes) = Default::default();
         Self {
             rng: Rng::with_seed(0),
             deep_one_in,
-            states,
-            nested,
-            images,
-            trims,
-            outcomes,
+            tally: Tally::default(),
+            outcomes: DefaultHasher::new(),
         }
     }
 
@@ -67,7 +77,7 @@ impl Checker {
 
     fn judge(&mut self, crash: Crash, is_deep: bool) -> Result<()> {
         let (cause, before) = (crash.wreck.cause, crash.wreck.before);
-        self.states += 1;
+        self.tally.states += 1;
         self.recover(crash, is_deep)
             .with_context(|| format!("after a {cause:?} before {before:?}"))
     }
@@ -118,8 +128,8 @@ impl Checker {
         }
         run.play(&[Act::Open])?;
         for recovery in &run.recoveries {
-            self.images += u64::from(recovery.source == Source::Image);
-            self.trims += u64::from(recovery.trimmed_bytes > 0);
+            self.tally.images += u64::from(recovery.source == Source::Image);
+            self.tally.trims += u64::from(recovery.trimmed_bytes > 0);
             recovery.replayed.hash(&mut self.outcomes);
         }
         if is_deep {
@@ -129,7 +139,7 @@ impl Checker {
             run.play(&[object, Act::Do(Method::Stamp, 70), stop, Act::Open])?;
         }
         run.into_crashes().into_iter().try_for_each(|crash| {
-            self.nested += 1;
+            self.tally.nested += 1;
             self.judge(crash, false)
         })
     }

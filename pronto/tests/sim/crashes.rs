@@ -2,45 +2,64 @@
 
 use std::collections::BTreeMap;
 use std::hash::Hasher;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
+use std::thread;
 
 use anyhow::{Context, Result};
+use parking_lot::Mutex;
 use pronto::__private::storage::sim::Device;
 use pronto_testkit::{rounds, seed};
 
-use crate::check::Checker;
+use crate::check::{Checker, Tally};
 use crate::harm::{self, Harm};
 use crate::run::Run;
 use crate::script::{Act, Script, shadow_checkpoint, tours};
 use crate::tap::{Cause, Draw};
 
+/// Explores the scripts of one seed after another, until `total` has `wanted` states.
+fn explore_seeds(seeds: &AtomicU64, total: &Mutex<Tally>, wanted: u64) -> Result<()> {
+    while total.lock().states < wanted {
+        let (seed, mut checker) = (seeds.fetch_add(1, Relaxed), Checker::new(40));
+        let outcome = checker.explore(&Script::random(seed), Draw::Steps(1), seed);
+        let mut total = total.lock();
+        total.add(checker.tally);
+        if outcome.is_err() {
+            // This stops the other threads too.
+            total.states = wanted;
+            return outcome.with_context(|| format!("PRONTO_SEED={seed}"));
+        } else if seed.is_multiple_of(25) {
+            println!("at seed {seed}: {total:?}");
+        }
+    }
+    Ok(())
+}
+
 #[test]
 fn every_crash_state_keeps_the_promises() -> Result<()> {
     let (wanted, mut checker) = (rounds(10_000), Checker::new(40));
-    for tour in tours().iter().filter(|_| wanted >= 10_000) {
+    let is_replay = wanted < 10_000;
+    for tour in tours().iter().filter(|_| !is_replay) {
         checker.explore(tour, Draw::Steps(1), seed())?;
     }
-    let mut seeds = seed()..;
-    while checker.states < wanted {
-        let seed = seeds.next().unwrap();
-        checker
-            .explore(&Script::random(seed), Draw::Steps(1), seed)
-            .with_context(|| format!("PRONTO_SEED={seed}"))?;
-    }
-    let Checker {
-        states,
-        nested,
-        images,
-        trims,
-        ..
-    } = checker;
-    println!(
-        "{states} crash states from seeds {}..{}: {nested} nested, {images} images loaded, {trims} tails trimmed",
-        seed(),
-        seeds.start
-    );
-    if wanted >= 10_000 {
-        assert!(states >= 10_000 && nested > 0 && trims > 0);
-        assert_eq!(images > 0, pronto_alloc::installed());
+    let (seeds, total) = (AtomicU64::new(seed()), Mutex::new(checker.tally));
+    let threads = if wanted > 10_000 {
+        thread::available_parallelism()?.get()
+    } else {
+        1
+    };
+    thread::scope(|scope| {
+        let spawn = |_| scope.spawn(|| explore_seeds(&seeds, &total, wanted));
+        let threads: Vec<_> = (0..threads).map(spawn).collect();
+        threads
+            .into_iter()
+            .try_for_each(|thread| thread.join().unwrap())
+    })?;
+    let total = total.into_inner();
+    println!("seeds {}..{seeds:?}: {total:?}", seed());
+    if !is_replay {
+        assert!(total.states >= 10_000 && total.nested > 0 && total.trims > 0);
+        assert_eq!(total.images > 0, pronto_alloc::installed());
     }
     Ok(())
 }
