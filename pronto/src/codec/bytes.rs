@@ -9,6 +9,7 @@
 use std::any::TypeId;
 use std::fmt::{self, Display};
 use std::mem::{ManuallyDrop, transmute_copy};
+use std::ops::BitOr;
 
 use serde::de::{self, Deserialize, Deserializer, Visitor};
 
@@ -58,11 +59,27 @@ pub(super) fn vec_shortcut<'de, V: Visitor<'de>>() -> Option<fn(Vec<u8>) -> V::V
 /// `bytes` as text. For short ASCII, the usual case, this is much quicker than full validation.
 #[inline]
 pub(super) fn utf8(bytes: &[u8]) -> Result<&str, Error> {
-    if bytes.is_ascii() {
+    if is_ascii(bytes) {
         // SAFETY: ASCII is UTF-8.
         return Ok(unsafe { str::from_utf8_unchecked(bytes) });
     }
     str::from_utf8(bytes).map_err(Error::invalid)
+}
+
+/// Unlike std's, it covers a ragged end with one overlapping word, and not byte by byte.
+#[inline]
+fn is_ascii(bytes: &[u8]) -> bool {
+    const HIGH_BITS: u128 = u128::from_ne_bytes([0x80; 16]);
+    if let Some(last) = bytes.last_chunk() {
+        let words = bytes.as_chunks().0.iter().copied().map(u128::from_ne_bytes);
+        return words.fold(u128::from_ne_bytes(*last), BitOr::bitor) & HIGH_BITS == 0;
+    }
+    match bytes.first_chunk().zip(bytes.last_chunk()) {
+        Some((first, last)) => {
+            (u64::from_ne_bytes(*first) | u64::from_ne_bytes(*last)) & HIGH_BITS as u64 == 0
+        }
+        None => bytes.iter().all(u8::is_ascii),
+    }
 }
 
 /// A deserializer that fails with the type of the visitor it is given.
@@ -96,5 +113,22 @@ impl std::error::Error for Seen {}
 impl de::Error for Seen {
     fn custom<T: Display>(_: T) -> Self {
         Self(None)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::utf8;
+
+    #[test]
+    fn a_byte_that_is_not_text_is_found_at_every_place_of_every_length() {
+        for len in 0..100 {
+            assert!(utf8(&vec![0x7f; len]).is_ok());
+            for place in 0..len {
+                let mut bytes = vec![0; len];
+                bytes[place] = 0x80;
+                assert!(utf8(&bytes).is_err(), "{place} of {len}");
+            }
+        }
     }
 }

@@ -82,6 +82,12 @@ pub(super) fn write(out: &mut Vec<u8>, head: Head) {
         Head::Seq(Some(n)) => write_count(out, n, Marker::Array16, Marker::Array32),
         Head::Map(Some(n)) => write_count(out, n, Marker::Map16, Marker::Map32),
         Head::Blob(Blob::Str, n @ 0..32) => put(out, Marker::FixStr(n as u8), []),
+        Head::Blob(Blob::Str, n @ 0..0x100) => {
+            out.extend_from_slice(&[Marker::Str8.to_u8(), n as u8]);
+        }
+        Head::Blob(Blob::Packed, n @ 0..0x100) => {
+            out.extend_from_slice(&[Marker::Ext8.to_u8(), n as u8, EXT_PACKED]);
+        }
         Head::Blob(kind, len) => write_blob_head(out, kind, len),
     }
 }
