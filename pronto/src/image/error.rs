@@ -54,6 +54,12 @@ pub enum Error {
 }
 
 impl Error {
+    /// Whether a later attempt may well succeed, with nothing mended meanwhile.
+    pub fn is_passing(&self) -> bool {
+        use CaptureError::{Busy, MappingLimit, Stalled};
+        matches!(self, Self::Capture(Busy | Stalled | MappingLimit))
+    }
+
     pub(super) fn io(path: &Path) -> impl Fn(io::Error) -> Self {
         |cause| match cause.kind() {
             io::ErrorKind::NotFound => Self::Missing(path.to_owned()),

@@ -105,7 +105,7 @@ impl<T: Root> Core<T> {
             resident.reset_skipped(&self.folder.object)?;
         }
         if let Some(started) = is_stale.then(|| self.start_image(log, resident)).flatten() {
-            self.note(self.finish_image(log, started));
+            self.note(self.finish_image(log, started).map(drop));
         }
         if manifest.checkpoint().calls == calls && !is_needed {
             return Ok(());

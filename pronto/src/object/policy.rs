@@ -23,6 +23,9 @@ const SHORT_SEGMENTS: u64 = 32;
 pub(super) struct Backlog {
     /// The heap in use, if the object takes images.
     pub heap_bytes: Option<u64>,
+    pub has_image: bool,
+    /// Whether the last image is too recent for another that nobody asked for.
+    pub images_rest: bool,
     pub checkpoint_bytes: u64,
     /// The log after the newest checkpoint.
     pub log_bytes: u64,
@@ -61,19 +64,23 @@ impl Backlog {
         let is_long = self
             .heap_bytes
             .is_some_and(|heap| self.tail_bytes > LEAST_LOG.max(heap));
+        // A checkpoint that overtook the last image would leave a large state with a slow restart.
+        let lacks_image = !self.has_image
+            && self.checkpoint_bytes > LEAST_LOG
+            && self.heap_bytes.is_some_and(|heap| heap >= LEAST_IMAGE);
         if self.log_bytes > 4 * self.log_limit() + (1 << 30) {
             Some(Due::LiveCheckpoint)
         } else if self.log_bytes > self.log_limit()
             || self.segments > SHORT_SEGMENTS + self.log_bytes / (LEAST_LOG / 4)
         {
             Some(Due::Checkpoint)
-        } else if self.tail_calls == 0 || !(is_asked || is_slow || is_long) {
+        } else if !lacks_image && (self.tail_calls == 0 || !(is_asked || is_slow || is_long)) {
             None
         } else if self
             .heap_bytes
             .is_some_and(|heap| is_asked || heap >= LEAST_IMAGE)
         {
-            Some(Due::Image)
+            (is_asked || !self.images_rest).then_some(Due::Image)
         } else {
             Some(Due::Checkpoint)
         }
@@ -90,6 +97,7 @@ mod tests {
         let (tail_bytes, tail_calls) = (log_bytes, 1000);
         Backlog {
             heap_bytes,
+            has_image: heap_bytes.is_some(),
             checkpoint_bytes,
             log_bytes,
             tail_bytes,
@@ -120,6 +128,34 @@ mod tests {
             );
             assert_eq!(backlog(heap, GB, 9 * GB).due(Snapshots::Manual), None);
         }
+    }
+
+    #[test]
+    fn a_rest_holds_back_images_but_no_checkpoint_and_none_that_was_asked_for() {
+        let resting = |log_bytes| Backlog {
+            images_rest: true,
+            ..backlog(Some(GB), 0, log_bytes)
+        };
+        assert_eq!(resting(GB + 1).due(Snapshots::Auto), None);
+        assert_eq!(resting(3 * GB).due(Snapshots::Auto), Some(Due::Checkpoint));
+        assert_eq!(resting(1).due(Snapshots::AfterCalls(9)), Some(Due::Image));
+    }
+
+    #[test]
+    fn a_large_state_that_has_only_a_checkpoint_gets_an_image() {
+        let bare = Backlog {
+            has_image: false,
+            ..backlog(Some(GB), GB, 0)
+        };
+        assert_eq!(bare.due(Snapshots::Auto), Some(Due::Image));
+        assert_eq!(
+            Backlog {
+                heap_bytes: None,
+                ..bare
+            }
+            .due(Snapshots::Auto),
+            None
+        );
     }
 
     #[test]

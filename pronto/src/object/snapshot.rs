@@ -1,7 +1,7 @@
 //! Takes images and checkpoints. Each starts with a cut of the log, so it falls between segments.
 //!
 //! All of it runs under `upkeep.snapshotting`. That makes this the only code that drops files from
-//! the manifest, and lets it read them without a pin.
+//! the manifest.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -41,16 +41,21 @@ const SAMPLE: usize = if cfg!(debug_assertions) {
 pub(super) struct Started {
     begun: Begun,
     calls: u64,
+    start: Instant,
+    /// The replay time that it saves, if it is finished.
+    tail_nanos: u64,
 }
 
 impl<T: Root> Core<T> {
     pub(crate) fn snapshot(&self) -> Result<()> {
         let (log, _turn) = (self.log()?, self.take_turn()?);
         let started = self.start_image(log, ready(self.write()?.as_ref()));
-        match started {
-            Some(started) => self.finish_image(log, started),
-            None => self.checkpoint_live(log, u64::MAX).map(drop),
+        if let Some(started) = started
+            && self.finish_image(log, started)?
+        {
+            return Ok(());
         }
+        self.checkpoint_live(log, u64::MAX).map(drop)
     }
 
     pub(crate) fn checkpoint(&self) -> Result<()> {
@@ -96,19 +101,21 @@ impl<T: Root> Core<T> {
         // On a full disk the checkpoint may still fit, and is what frees space.
         _ = log.prepare_for_cut();
         let is_large = heap_bytes.is_some_and(|bytes| bytes >= LEAST_IMAGE);
-        if due == Due::Image || is_large {
+        if due == Due::Image || (is_large && !self.images_rest()) {
             let writing = self
                 .gate
                 .write_within(PATIENCE)
                 .filter(|_| self.status() == Status::Ready);
             let started =
                 writing.and_then(|writing| self.start_image(log, ready(writing.as_ref())));
-            let outcome = started.map_or(Ok(()), |started| self.finish_image(log, started));
+            let outcome =
+                started.map_or(Ok(()), |started| self.finish_image(log, started).map(drop));
             if due == Due::Image {
                 return outcome;
             }
             self.note(outcome);
-        } else if log.catalog.manifest().checkpoint().size < BRIEF
+        } else if !is_large
+            && log.catalog.manifest().checkpoint().size < BRIEF
             && self.checkpoint_live(log, BRIEF)?
         {
             return Ok(());
@@ -134,14 +141,20 @@ impl<T: Root> Core<T> {
         (!heap.spilled() && self.upkeep.images_off.lock().is_none()).then_some(heap)
     }
 
-    /// The caller has the gate to itself. `None` if the object takes no images.
+    /// The caller has the gate to itself. `None` if the object takes no images, or none just now.
     pub(super) fn start_image(&self, log: &Log, resident: &Resident<T>) -> Option<Started> {
         let heap = self.imaged_heap().filter(|_| log.failure().is_none())?;
         let pause = Instant::now();
         let inside = |pointer| heap.contains(pointer);
         let begun = match state::stray_pointer_among(SAMPLE, resident.state(), &inside) {
             Some(stray) => Err(stray),
-            None => image::begin(&heap, resident.root()).map_err(|error| error.to_string()),
+            None => match image::begin(&heap, resident.root()) {
+                Err(error) if error.is_passing() => {
+                    self.put_off_image(&error, pause);
+                    return None;
+                }
+                other => other.map_err(|error| error.to_string()),
+            },
         };
         let begun = begun.map_err(|reason| {
             tracing::warn!(object = self.folder.object, reason, "images are off");
@@ -149,16 +162,40 @@ impl<T: Root> Core<T> {
         });
         let started = Started {
             begun: begun.ok()?,
+            start: pause,
+            tail_nanos: self.upkeep.tail_nanos.load(Relaxed),
             calls: self.cut(log),
         };
         self.upkeep.note_pause(pause);
         Some(started)
     }
 
-    pub(super) fn finish_image(&self, log: &Log, Started { begun, calls }: Started) -> Result<()> {
+    fn put_off_image(&self, error: &image::Error, start: Instant) {
+        tracing::warn!(object = self.folder.object, %error, "an image is put off");
+        self.rest_images(start.elapsed().max(PATIENCE * 5));
+    }
+
+    /// Returns `false` if the image was called off, which is no failure.
+    pub(super) fn finish_image(&self, log: &Log, started: Started) -> Result<bool> {
+        let Started {
+            begun,
+            calls,
+            start,
+            tail_nanos,
+        } = started;
         let (token, path) = (load::new_token::<T>(), self.folder.images_path());
         let previous = log.catalog.manifest().image.map(|image| Token(image.token));
         let written = begun.write(&*self.folder.disk, &path, token, previous);
+        if written.is_err() {
+            self.upkeep.tail_nanos.fetch_add(tail_nanos, Relaxed);
+        }
+        match &written {
+            Err(error) if error.is_passing() => {
+                self.put_off_image(error, start);
+                return Ok(false);
+            }
+            _ => self.rest_images(start.elapsed()),
+        }
         let published = written
             .map_err(into_io)
             .doing("write", &path)
@@ -181,7 +218,7 @@ impl<T: Root> Core<T> {
                 self.upkeep.images.fetch_add(1, Relaxed);
                 log.protect()
             });
-        published.and(self.drop_old_images())
+        published.and(self.drop_old_images()).map(|()| true)
     }
 
     pub(super) fn drop_old_images(&self) -> Result<()> {
@@ -240,9 +277,10 @@ impl<T: Root> Core<T> {
         let goal = Goal::new(Placement::Plain)
             .until(calls)
             .cancelled_by(&self.upkeep.closing);
+        // Unpinned, a segment could be sealed and trimmed meanwhile, and would then look cut short.
         let shadow = load::load::<T>(
             &self.folder,
-            &log.catalog.manifest(),
+            &log.catalog.pin(),
             &self.runtime.options,
             goal,
         )?;

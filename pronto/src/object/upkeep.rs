@@ -21,6 +21,9 @@ use crate::journal::log::{Chores, Log};
 use crate::state::Root;
 
 const SYNC_AFTER: Duration = Duration::from_millis(100);
+/// A writer that touches the whole heap moves at an image's pace, so after one, automatic images
+/// wait this many times as long as it took.
+const IMAGE_REST: u32 = 10;
 /// On average one quick call in this many is timed.
 const SAMPLE_EVERY: u32 = 128;
 /// After a call this slow the next is timed too.
@@ -49,6 +52,7 @@ pub(super) struct Upkeep {
     pub trouble: Mutex<Option<Error>>,
     /// The futures that wait for a sync. While there are any, one is queued.
     pub wakers: Mutex<Vec<Waker>>,
+    images_rest_until: Mutex<Option<Instant>>,
     parity_is_queued: AtomicBool,
     snapshot_is_queued: AtomicBool,
     pub checkpoints: AtomicU64,
@@ -163,6 +167,23 @@ impl<T: Root> Core<T> {
         }
     }
 
+    /// Holds automatic images back after one that `took` so long. A simulated store has no clock.
+    pub(super) fn rest_images(&self, took: Duration) {
+        if self.runtime.options.background_threads {
+            let rest = took * IMAGE_REST;
+            *self.upkeep.images_rest_until.lock() = Some(Instant::now() + rest);
+            // The object may be idle by then, with an image due.
+            self.submit(Lane::Snapshot, rest, |core| {
+                core.queue_snapshot(Duration::ZERO)
+            });
+        }
+    }
+
+    pub(super) fn images_rest(&self) -> bool {
+        let until = *self.upkeep.images_rest_until.lock();
+        until.is_some_and(|until| Instant::now() < until)
+    }
+
     fn snapshot_if_due(&self) {
         self.upkeep.snapshot_is_queued.store(false, Relaxed);
         let (Ok(log), Some(mut schedule)) = (self.log(), self.upkeep.snapshotting.try_lock())
@@ -206,6 +227,8 @@ impl<T: Root> Core<T> {
             .filter_map(|segment| segment.sealed);
         Backlog {
             heap_bytes: self.imaged_heap().map(|heap| heap.stats().used),
+            has_image: manifest.image.is_some(),
+            images_rest: self.images_rest(),
             checkpoint_bytes: checkpoint.size,
             log_bytes: log.bytes_after(checkpoint.calls),
             segments: uncovered

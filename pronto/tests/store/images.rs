@@ -425,3 +425,48 @@ fn a_field_with_shared_ownership_turns_images_off_by_name() {
         None
     );
 }
+
+#[test]
+fn an_image_that_a_writer_calls_off_is_no_failure_and_the_next_one_works() {
+    use pronto::__private::storage::sim::{Device, SimDisk};
+
+    #[derive(Default, Serialize, Deserialize, Persistent)]
+    struct Canvas(Vec<u8>);
+    #[persistent]
+    impl Canvas {
+        fn paint(&mut self, colour: u8) {
+            self.0.resize(24 << 20, colour);
+            self.0
+                .iter_mut()
+                .step_by(4096)
+                .for_each(|dot| *dot = colour);
+        }
+        fn shrink(&mut self) {
+            self.0 = vec![1];
+        }
+    }
+    let disk = SimDisk::new(Device::Block, 1);
+    let store = Store::options()
+        .simulated(disk.clone())
+        .open("/store")
+        .unwrap();
+    let canvas: PCanvas = store.get_or_create("canvas").unwrap();
+    canvas.paint(1).unwrap();
+    // The image's first use of the disk lasts until a writer has touched the whole heap.
+    let (writer, has_painted) = (canvas.clone(), AtomicBool::new(false));
+    disk.before_each_step(move |_, _| {
+        if !has_painted.swap(true, Ordering::Relaxed) {
+            writer.paint(2).and_then(|()| writer.shrink()).unwrap();
+        }
+    });
+    canvas.snapshot().unwrap();
+    disk.clear_hook();
+    let stats = canvas.stats();
+    assert_eq!(
+        (stats.images, stats.checkpoints, stats.images_off),
+        (0, 1, None)
+    );
+    canvas.snapshot().unwrap();
+    assert_eq!(canvas.stats().images, 1);
+    store.close().unwrap();
+}
