@@ -84,7 +84,7 @@ pub const MODES: Measure = Measure {
     name: "modes",
     about: "Auto beside each fixed logging mode, by length of operation and size of entry",
     unit: "milliseconds for a sample, roughly",
-    quick: 70,
+    quick: 60,
     full: 150,
     run: modes,
 };

@@ -39,7 +39,7 @@ fn memory(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> 
             entry(
                 twins.name,
                 ours.timing_each()
-                    .then(&[Step::BusyImage, Step::Rest, Step::Checkpoint]),
+                    .then(&[Step::BusyImage, Step::Checkpoint, Step::Rest]),
             ),
         ];
         let name = format!("{} of {}", bytes_name(bytes), value_name(shape));
@@ -64,7 +64,12 @@ fn memory(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> 
         Column::Ratio(Metric::Memory),
         Column::Median(Metric::PeakResident),
     ];
-    section.table("At rest, after an image.", &races, Phase::Rest, &rest);
+    section.table(
+        "At rest, after an image and a checkpoint.",
+        &races,
+        Phase::Rest,
+        &rest,
+    );
     let peak = [Metric::PeakMemory, Metric::Elapsed].map(Column::Spread);
     let caption = "During an image, with a thread updating random records as fast as it can.";
     section.table(

@@ -92,11 +92,18 @@ impl Work {
         (0..20).map(time).fold(f64::INFINITY, f64::min)
     }
 
+    /// The untimed calls that come first. Samples are too short to hide the log's first, small
+    /// segments or the time that `Auto` takes to choose.
+    fn warm_up(&self) -> u64 {
+        self.calls / 2
+    }
+
     pub(super) fn run(&self, meter: &mut Meter<'_>) -> Result<()> {
         let (mill, values): (PMill, _) =
             (self.setup.open(meter.dir)?, Values::new(self.entry_bytes));
+        (0..self.warm_up()).try_for_each(|call| mill.grind(self.turns, values.of(call)))?;
         meter.time_calls(Phase::Main, false, |call| {
-            mill.grind(self.turns, values.of(call))?;
+            mill.grind(self.turns, values.of(self.warm_up() + call))?;
             Ok(call + 1 < self.calls)
         })?;
         meter.upkeep(Phase::Main, &Handle::stats(&mill));
@@ -105,7 +112,8 @@ impl Work {
 
     pub(super) fn check(&self, dir: &Path) -> Result<()> {
         let (mut expected, values) = (Mill::default(), Values::new(self.entry_bytes));
-        (0..self.calls).for_each(|call| expected.grind(self.turns, values.of(call)));
+        (0..self.warm_up() + self.calls)
+            .for_each(|call| expected.grind(self.turns, values.of(call)));
         let mill: PMill = self.setup.open(dir)?;
         ensure!(*mill.read()? == expected, "the state lacks a call");
         Ok(())
