@@ -32,7 +32,8 @@ impl Sort {
         }
     }
 
-    /// Splits a part at its median, in place. Only the step's id is logged.
+    /// Splits a part at its median, in place. Only the step's id is logged. Another release of std
+    /// may replay it into another order, but each half gets the same values.
     fn split(&mut self, step: StepId) {
         if let Some(part) = self.task.finish(step) {
             let middle = part.start + part.len() / 2;
