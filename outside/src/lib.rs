@@ -11,6 +11,10 @@ use pronto::Store;
 #[doc = include_str!("../../docs/resuming.md")]
 struct Resuming;
 
+#[cfg(doctest)]
+#[doc = include_str!("../../docs/operations.md")]
+struct Operations;
+
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
 #[global_allocator]
 static ALLOCATOR: pronto::Allocator = unsafe { pronto::Allocator::new(std::alloc::System) };

@@ -3,9 +3,10 @@
 use super::examine::Complete;
 use crate::error::Result;
 use crate::journal::catalog::Catalog;
-use crate::journal::folder::{FileId, Kind};
+use crate::journal::folder::{FileId, Folder, Kind};
 use crate::journal::mend;
 use crate::journal::reader::Survey;
+use crate::parity::Coverage;
 
 /// Returns how many of the files that were read have lost their sidecar. Call it before `settle`,
 /// which rebuilds those of segments. That of `checkpoint` is rebuilt here.
@@ -24,7 +25,7 @@ pub fn restore_sidecars(
             // A crash can explain any other state of a segment's sidecar.
             let sidecar = folder.open_if_present(&folder.sidecar_path(file))?;
             lost += u64::from(sidecar.is_none());
-        } else if mend::coverage(folder, file)? != complete.coverage() {
+        } else if covered(folder, file)? != complete.coverage() {
             let percent = catalog.parity_percent;
             // A repair that is still to be written would have needed this sidecar.
             if survey.repairs.iter().all(|repair| repair.file != file) {
@@ -37,4 +38,12 @@ pub fn restore_sidecars(
         }
     }
     Ok(lost)
+}
+
+/// A checkpoint that has passed its hash does not need its sidecar to be readable.
+fn covered(folder: &Folder, file: FileId) -> Result<Coverage> {
+    match mend::coverage(folder, file) {
+        Err(error) if error.is_bad_block() => Ok(Coverage::default()),
+        other => other,
+    }
 }

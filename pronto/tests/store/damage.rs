@@ -142,6 +142,16 @@ fn a_bad_block_past_the_end_of_the_log_does_no_harm() {
     }
 }
 
+#[test]
+fn opening_replaces_a_checkpoints_sidecar_that_cannot_be_read_at_all() {
+    let disk = live().0.process_kill();
+    let sidecar = last(&disk, "checkpoint").with_extension("parity");
+    disk.spoil(&sidecar, 0..1 << 20).unwrap();
+    let store = open(&disk);
+    assert_eq!(assert_whole(&store, CALLS).recovery().repaired, 1);
+    assert!(touched(store.scrub().unwrap()).is_empty());
+}
+
 fn last(disk: &SimDisk, extension: &str) -> PathBuf {
     let mut paths = disk.files().into_iter().map(|(path, _)| path);
     let has_it = |path: &PathBuf| path.extension().is_some_and(|it| it == extension);
