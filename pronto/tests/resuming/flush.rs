@@ -247,9 +247,12 @@ fn busy_writers_lose_nothing_that_was_acknowledged() {
         }
         eventually("calls", || ACKNOWLEDGED.load(SeqCst) > 500);
         terminate_and_await_handler();
-        for _ in 0..200 {
-            assert!(ACKNOWLEDGED.load(SeqCst) <= machine.synced()[0]);
-        }
+        let flushed = ACKNOWLEDGED.load(SeqCst);
+        eventually("calls after the flush", || {
+            let acknowledged = ACKNOWLEDGED.load(SeqCst);
+            assert!(acknowledged <= machine.synced()[0]);
+            acknowledged > flushed + 100
+        });
         STOP.store(true, SeqCst);
         assert!(ACKNOWLEDGED.load(SeqCst) <= machine.after_power_cut()[0]);
     });
