@@ -281,7 +281,8 @@ impl fmt::Display for CallRange {
 }
 
 /// Names the file in an I/O error.
-pub(crate) trait IoContext<T> {
+pub trait IoContext<T> {
+    /// Names what was being done, and to which file.
     /// `action` completes "cannot ...".
     fn doing(self, action: &'static str, path: &Path) -> Result<T>;
 }

@@ -96,6 +96,16 @@ pub mod __private {
     pub use crate::object::Object;
     pub use crate::state::*;
 
+    /// What a replica builds its storage and its state machine from.
+    pub mod replica {
+        pub use crate::entropy::word as entropy;
+        pub use crate::error::IoContext;
+        pub use crate::object::open::check_type;
+        pub use crate::object::{resident, stored};
+        pub use crate::store::layout::Layout;
+        pub use crate::thread::frame::{Frame, Mode};
+    }
+
     macro_rules! expose {
         ($($module:ident),*) => {$(
             pub mod $module {

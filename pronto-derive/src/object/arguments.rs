@@ -89,6 +89,20 @@ impl Passing {
         }
     }
 
+    /// Whether passing it may clone a part, which its type need not allow.
+    pub fn clones(&self) -> bool {
+        match self {
+            Self::Direct(_) | Self::Lent(_) => false,
+            Self::Temporary(inner)
+            | Self::Option(inner)
+            | Self::Vec(inner)
+            | Self::Array(inner, _) => inner.clones(),
+            Self::Tuple(members) => members
+                .iter()
+                .any(|member| matches!(member, Self::Direct(_)) || member.clones()),
+        }
+    }
+
     /// The type that the argument is decoded as.
     pub fn decoded(&self, private: &TokenStream) -> Type {
         match self {

@@ -9,6 +9,7 @@ mod fingerprint;
 mod generate;
 mod lint;
 mod parse;
+mod remote;
 mod types;
 mod validate;
 
@@ -41,8 +42,10 @@ struct Signature {
     generics: Generics,
     params: Vec<Param>,
     output: Type,
+    is_read: bool,
 }
 
+#[derive(Clone)]
 struct Param {
     /// The user's name, or a made-up one in place of a pattern.
     ident: Ident,
@@ -57,6 +60,8 @@ struct Operation {
     logged_name: syn::LitStr,
     fingerprint: u64,
     concurrent: bool,
+    /// What it touches, if it says so.
+    keys: Option<Vec<remote::Key>>,
     /// The `on_restart` option, if given.
     on_restart: Option<syn::Path>,
     /// Private and unmarked, so it may be a mere helper whose types cannot be logged. Then calling

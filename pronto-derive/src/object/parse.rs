@@ -10,6 +10,7 @@ use syn::{
 };
 use syn::{ReturnType, Type, Visibility, parse_quote};
 
+use super::remote::Key;
 use super::types::{is_named, without_self};
 use super::{Object, Operation, Param, Passing, Signature, fingerprint, validate};
 use crate::syntax::{Errors, peel, set_once};
@@ -26,6 +27,7 @@ pub struct Options {
     pub attribute: Option<Attribute>,
     pub name: Option<LitStr>,
     pub revision: Option<u64>,
+    pub keys: Option<(Path, Vec<Key>)>,
     pub skip: Option<Path>,
     pub on_restart: Option<Path>,
     pub allow_nondeterminism: Option<Path>,
@@ -75,11 +77,18 @@ impl Options {
                     let revision = option.value()?.parse::<LitInt>()?.base10_parse()?;
                     return set_once(&mut self.revision, revision, &option);
                 }
+                Some("keys") => {
+                    let list;
+                    syn::parenthesized!(list in option.input);
+                    let keys = list.parse_terminated(syn::parse::Parse::parse, syn::Token![,])?;
+                    let keys = (option.path.clone(), keys.into_iter().collect());
+                    return set_once(&mut self.keys, keys, &option);
+                }
                 Some("skip") => &mut self.skip,
                 Some("on_restart") => &mut self.on_restart,
                 Some("allow_nondeterminism") => &mut self.allow_nondeterminism,
                 _ => {
-                    return Err(option.error("`op` takes `name`, `revision`, `skip`, `on_restart` and `allow_nondeterminism`"));
+                    return Err(option.error("`op` takes `name`, `revision`, `keys`, `skip`, `on_restart` and `allow_nondeterminism`"));
                 }
             };
             set_once(flag, option.path.clone(), &option)
@@ -178,6 +187,7 @@ fn operation(method: &Method, state: &Type, tentative: bool) -> syn::Result<Oper
             fingerprint::of_revision,
         ),
         concurrent: method.receiver() == Receiver::Shared,
+        keys: method.options.keys.clone().map(|(_, keys)| keys),
         on_restart: on_restart.clone(),
         tentative,
         signature,
@@ -223,6 +233,7 @@ fn signature(method: &Method, state: &Type) -> Signature {
         ident: sig.ident.clone(),
         generics: generics_without_self(&sig.generics, state),
         params: params.collect(),
+        is_read: method.receiver() == Receiver::Shared && method.options.attribute.is_none(),
         output: match &sig.output {
             ReturnType::Default => parse_quote!(()),
             ReturnType::Type(_, ty) => resolve(ty),

@@ -49,6 +49,15 @@ pub fn options(method: &Method) -> syn::Result<()> {
             "an operation takes `&mut self` or `&self`",
         )?;
     }
+    let is_concurrent = method.receiver() == Receiver::Shared && options.skip.is_none();
+    refuse(
+        options
+            .keys
+            .as_ref()
+            .filter(|_| !is_concurrent)
+            .map(|(path, _)| path),
+        "only an operation on `&self` runs beside others, so only it takes `keys`",
+    )?;
     if options.on_restart.is_some() {
         let message = "the restart handler takes `&mut self` and nothing else";
         let shared = method.receiver() == Receiver::Shared;
@@ -140,7 +149,7 @@ fn signature(method: &Method) -> syn::Result<()> {
     )
 }
 
-fn argument_error(ty: &Type) -> Option<Error> {
+pub fn argument_error(ty: &Type) -> Option<Error> {
     let message = match ty {
         Type::Reference(reference) if reference.mutability.is_some() => {
             "an operation works on a copy of its arguments, so it cannot take `&mut`: return the new value"

@@ -66,8 +66,7 @@ impl<'de, T: Deserialize<'de> + Serialize> Decoder<T> {
 pub trait Undecodable<T>: Sized {
     /// Refuses the argument.
     fn take(self, _reader: &mut ArgsReader<'_>) -> Result<T, Error> {
-        let name = std::any::type_name::<T>();
-        Err(Error::custom(format_args!("`{name}` is not a serde type")))
+        Err(super::remote::not_serde(std::any::type_name::<T>()))
     }
 }
 

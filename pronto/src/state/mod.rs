@@ -7,6 +7,7 @@
 mod arguments;
 mod foreign;
 mod impls;
+mod remote;
 mod root;
 mod shape;
 mod survey;
@@ -14,6 +15,7 @@ mod walk;
 
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
 pub use foreign::Foreign;
+pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
 pub use survey::{Identity, droppable, holds_atomics, identity, unfit, version};

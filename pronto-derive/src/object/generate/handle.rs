@@ -179,22 +179,30 @@ impl Generator<'_> {
     }
 
     /// Decodes an argument of a live call, refusing one that did not come back as it was given.
-    fn take_exactly(&self, Param { ident, ty }: &Param, decoded: &Type) -> TokenStream {
-        let (private, reader, value) = (&self.private, local("reader"), local("value"));
+    fn take_exactly(&self, param: &Param, decoded: &Type) -> TokenStream {
+        let (reader, ident) = (local("reader"), &param.ident);
+        let ty = with_lifetime(&param.ty, &parse_quote!('_));
+        match self.same_variants(param) {
+            Some(agree) => quote!(#reader.take_alike::<#decoded, #ty>(&#ident, #agree)),
+            None => quote!(#reader.take_like::<#decoded, #ty>(&#ident)),
+        }
+    }
+
+    /// A closure that says whether a decoded value has the untagged variants of the argument.
+    pub(super) fn same_variants(&self, Param { ident, ty }: &Param) -> Option<TokenStream> {
+        let (private, value) = (&self.private, local("value"));
         let subject = match peel(ty) {
             Type::Reference(reference) => &reference.elem,
             owned => owned,
         };
-        let ty = with_lifetime(ty, &parse_quote!('_));
         // `Persistent` types are `'static`, so asking of one that borrows would not compile.
-        if borrowed_part(subject).is_some() {
-            return quote!(#reader.take_like::<#decoded, #ty>(&#ident));
-        }
-        quote!(#reader.take_alike::<#decoded, #ty>(&#ident, |#value| {
-            #[allow(unused_imports)]
-            use #private::Unexamined as _;
-            #private::Variants::<#subject>::NEW.agree(&#ident, #value)
-        }))
+        borrowed_part(subject).is_none().then(|| {
+            quote!(|#value| {
+                #[allow(unused_imports)]
+                use #private::Unexamined as _;
+                #private::Variants::<#subject>::NEW.agree(&#ident, #value)
+            })
+        })
     }
 
     fn operation_body(&self, position: usize, operation: &Operation) -> TokenStream {

@@ -1,7 +1,9 @@
 //! Writes the items that stand beside the user's impl: `root` the method table and replay, `handle`
-//! the typed handle. What both need is here, so that a live call and its replay cannot drift apart.
+//! the typed handle, `remote` what replication needs.
+//! What both need is here, so that a live call and its replay cannot drift apart.
 
 mod handle;
+mod remote;
 mod root;
 
 use proc_macro2::{Ident, Span, TokenStream};
@@ -35,6 +37,7 @@ pub(super) fn items(object: &Object) -> TokenStream {
         generator.handle_methods(),
         generator.root(),
     );
+    let (client, remote) = (generator.client_type(), generator.remote());
     let numbers = object
         .operations
         .iter()
@@ -45,6 +48,7 @@ pub(super) fn items(object: &Object) -> TokenStream {
         });
     quote! {
         #handle
+        #client
 
         #[allow(dead_code, deprecated, private_bounds, private_interfaces, unused, clippy::all, clippy::pedantic)]
         const _: () = {
@@ -52,6 +56,7 @@ pub(super) fn items(object: &Object) -> TokenStream {
             enum __Operation { #(#numbers),* }
             #root
             #methods
+            #remote
         };
     }
 }

@@ -59,6 +59,11 @@ impl Ledger {
         self.finish(file);
     }
 
+    /// Stops following a segment that is sealed.
+    pub fn forget(&mut self, file: FileId) {
+        self.0.remove(&file);
+    }
+
     fn seal_finished(&self, manifest: &mut Manifest) {
         for (&file, record) in self.0.iter().filter(|(_, record)| record.finished) {
             match record.synced.entries {

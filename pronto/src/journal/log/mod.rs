@@ -12,6 +12,7 @@ mod ledger;
 mod supply;
 mod sync;
 mod tail;
+mod truncate;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};

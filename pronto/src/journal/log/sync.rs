@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::{Relaxed, Release};
 use super::Log;
 use crate::error::{Error, IoContext, Result};
 use crate::journal::folder::FileId;
-use crate::journal::manifest::{CheckpointRef, Span};
+use crate::journal::manifest::{CheckpointRef, Manifest, Span};
 use crate::storage::Pager;
 
 /// The unsynced part of one segment.
@@ -100,6 +100,15 @@ impl Log {
     ///
     /// No call may commit meanwhile, which a failed log sees to by itself.
     pub fn restart(&self, checkpoint: CheckpointRef) -> Result<()> {
+        self.restart_with(checkpoint, |_| {})
+    }
+
+    /// As [`Log::restart`], with `edit` in the same update of the manifest.
+    pub fn restart_with(
+        &self,
+        checkpoint: CheckpointRef,
+        edit: impl FnOnce(&mut Manifest),
+    ) -> Result<()> {
         let _protecting = self.protecting.lock();
         let _syncing = self.syncing.lock();
         let mut tail = self.hot.tail.lock();
@@ -113,6 +122,7 @@ impl Log {
             manifest.checkpoints = vec![checkpoint];
             manifest.segments.clear();
             manifest.image = None;
+            edit(manifest);
         })?;
         tail.retired.clear();
         tail.failure = None;

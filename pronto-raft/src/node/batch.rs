@@ -1,0 +1,158 @@
+//! Lets the requests of all clients share their trips through Raft.
+//!
+//! openraft syncs once for each entry, so calls gather into the next entry while the last is on its
+//! way. Reads likewise share one check that this node still leads.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use pronto::__private::journal::entry::Facts;
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+
+use super::clients::{Event, Events};
+use crate::consensus::Raft;
+use crate::entry::{Calls, Tag, Tagged};
+
+/// The bytes of calls that may be waiting or on their way, each counted with its bookkeeping.
+const BACKLOG: usize = 64 << 20;
+const BOOKKEEPING: usize = 256;
+/// An entry takes no more calls once it has this many bytes.
+const ENTRY_BYTES: usize = 512 << 10;
+/// One entry is applied while the next is copied. More would only be smaller.
+const ENTRIES_IN_FLIGHT: usize = 2;
+
+pub struct Proposal {
+    pub tag: Tag,
+    pub operation: u16,
+    pub args: Vec<u8>,
+    pub events: Events,
+}
+
+type Queued = (Proposal, OwnedSemaphorePermit);
+
+pub struct Proposer {
+    /// Bounded by `room`.
+    queue: mpsc::UnboundedSender<Queued>,
+    room: Arc<Semaphore>,
+}
+
+impl Proposer {
+    pub fn start(raft: Raft) -> Self {
+        let (queue, queued) = mpsc::unbounded_channel();
+        tokio::spawn(gather(raft, queued));
+        Self {
+            queue,
+            room: Arc::new(Semaphore::new(BACKLOG)),
+        }
+    }
+
+    /// Waits for room. The outcome goes to the proposal's `events`.
+    pub async fn propose(&self, proposal: Proposal) {
+        let size = (proposal.args.len() + BOOKKEEPING) as u32;
+        if let Ok(room) = self.room.clone().acquire_many_owned(size).await {
+            _ = self.queue.send((proposal, room));
+        }
+    }
+}
+
+async fn gather(raft: Raft, mut queued: mpsc::UnboundedReceiver<Queued>) {
+    let slots = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
+    while let Ok(slot) = slots.clone().acquire_owned().await
+        && let Some(first) = queued.recv().await
+    {
+        let (mut calls, mut waiting, mut next) = (Calls::default(), Vec::new(), Some(first));
+        while let Some((
+            Proposal {
+                tag,
+                operation,
+                args,
+                events,
+            },
+            room,
+        )) = next
+        {
+            // A client that has left will send its call again, or has given it up.
+            if !events.is_closed() {
+                calls.push(Tagged {
+                    tag,
+                    operation,
+                    args: &args,
+                    facts: Facts::draw(),
+                });
+                waiting.push((tag.serial, events, room));
+            }
+            next = (calls.size() < ENTRY_BYTES)
+                .then(|| queued.try_recv().ok())
+                .flatten();
+        }
+        if !waiting.is_empty() {
+            tokio::spawn(write(raft.clone(), calls, waiting, slot));
+        }
+    }
+}
+
+async fn write(
+    raft: Raft,
+    calls: Calls,
+    waiting: Vec<(u64, Events, OwnedSemaphorePermit)>,
+    _slot: OwnedSemaphorePermit,
+) {
+    let mut server = raft.server_metrics();
+    let vote = server.borrow().vote;
+    // openraft never answers for an entry that a later leader's snapshot replaces.
+    let outcomes = tokio::select! {
+        written = raft.client_write(calls) => written.map(|it| it.data).unwrap_or_default(),
+        _ = server.wait_for(|now| now.vote != vote) => Vec::new(),
+    };
+    let mut outcomes = outcomes.into_iter();
+    for (serial, events, _room) in waiting {
+        _ = events.send(
+            outcomes
+                .next()
+                .map_or(Event::Deposed, |outcome| Event::Done(serial, outcome)),
+        );
+    }
+}
+
+/// Each connection waits at it at most once at a time.
+pub struct Barrier(mpsc::UnboundedSender<oneshot::Sender<()>>);
+
+impl Barrier {
+    pub fn start(raft: Raft, patience: Duration) -> Self {
+        let (queue, mut queued) = mpsc::unbounded_channel::<oneshot::Sender<()>>();
+        tokio::spawn(async move {
+            let mut waiting = Vec::new();
+            // The check starts after they have all arrived, so it speaks for each of them.
+            while queued.recv_many(&mut waiting, usize::MAX).await > 0 {
+                if is_current(&raft, patience).await {
+                    waiting.drain(..).for_each(|reader| _ = reader.send(()));
+                }
+                waiting.clear();
+            }
+        });
+        Self(queue)
+    }
+
+    /// Waits until the state holds every call that was acknowledged before now, by any node.
+    /// Returns `false` if this node cannot tell.
+    pub async fn pass(&self) -> bool {
+        let (reader, passed) = oneshot::channel();
+        self.0.send(reader).is_ok() && passed.await.is_ok()
+    }
+}
+
+async fn is_current(raft: &Raft, patience: Duration) -> bool {
+    let Ok((wanted, _)) = raft.get_read_log_id().await else {
+        return false;
+    };
+    let mut metrics = raft.metrics();
+    // Slow calls are waited for as long as they take, but not an entry that cannot be committed.
+    let is_lost = |it: &crate::consensus::Metrics| {
+        it.millis_since_quorum_ack
+            .is_none_or(|it| u128::from(it) > patience.as_millis())
+    };
+    let ended = metrics
+        .wait_for(|it| it.last_applied >= wanted || is_lost(it))
+        .await;
+    ended.is_ok_and(|it| it.last_applied >= wanted)
+}

@@ -1,0 +1,9 @@
+//! Clusters on loopback, used through the public API alone.
+
+mod access;
+mod calls;
+mod faults;
+mod members;
+mod proxy;
+mod support;
+mod upgrade;
