@@ -6,12 +6,12 @@ use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
 use pronto::__private::storage::sim::Action;
-use pronto::{Error, Handle, Logging};
+use pronto::{Durability, Error, Handle, Logging};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::book::{LAST_LINE, MEANWHILE, Method, PBook, PTome, Pen, Tome, with};
 use crate::model::{Backup, NAMES, State};
-use crate::run::{BACKUP, Run};
+use crate::run::{BACKUP, Run, STORE};
 use crate::script::{Act, Call};
 use crate::tap::Cause;
 
@@ -42,6 +42,7 @@ impl Run {
             Act::Migrate => self.migrate()?,
             Act::Upgrade => self.upgrade()?,
             Act::Backup => self.backup()?,
+            Act::Peek => self.peek()?,
             Act::Close => self.close()?,
             Act::Drop => self.drop_store(),
             Act::Kill => self.restart(Cause::Kill),
@@ -306,6 +307,19 @@ impl Run {
                 is_finished: true,
             })
         });
+        Ok(())
+    }
+
+    fn peek(&mut self) -> Result<()> {
+        let (object, _writer) = (self.object, self.pen()?);
+        let options = self.setup.options(&self.disk).durability(Durability::Power);
+        let reader = Pen::open(&options.read_only(true).open(STORE)?, NAMES[object])?;
+        let state = reader.map_or(Ok(State::Absent), |pen| pen.state())?;
+        self.promise(|model| model.objects[object].found(&state))?;
+        // A reader cannot make up for a sync that failed.
+        if !self.model.had_fault {
+            self.durable();
+        }
         Ok(())
     }
 

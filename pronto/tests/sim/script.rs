@@ -41,6 +41,8 @@ pub enum Act {
     /// Kills the process, and opens the object as the version that has a `from`.
     Upgrade,
     Backup,
+    /// Reads the object through a second, read-only store under `Power`.
+    Peek,
     Close,
     Drop,
     Kill,
@@ -186,6 +188,7 @@ pub fn tours() -> Vec<Script> {
             &[Do(Write, 700), Snapshot, Do(Blot, 5), small, Snapshot],
         ),
         (plain, &[small, Backup, Remove]),
+        (plain, &[small, Peek]),
         (plain, &[small, Rot, Open, bad_folder, Remove, Remove]),
         (plain, &[small, bad_folder, Remove, Kill, Open]),
         (plain, &[small, Migrate, Use(1), small, Upgrade, Drop]),
