@@ -7,7 +7,7 @@
 use super::catalog::Catalog;
 use super::folder::Folder;
 use super::manifest::Manifest;
-use super::mend;
+use super::mend::{self, Source};
 use super::reader::{Bookmark, Survey};
 use crate::error::{IoContext, Result};
 use crate::parity::Coverage;
@@ -37,21 +37,23 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
             .any(|segment| segment.file == mark.file && segment.sealed.is_none())
     };
     let unsealed: Vec<Bookmark> = survey.read.iter().filter(is_unsealed).copied().collect();
+    let mut untrimmed = Vec::new();
     for &mark in &survey.read {
         let Bookmark { file, span } = mark;
         let covered = mend::coverage(folder, file)?.bytes;
-        if covered != span.bytes {
-            if unsealed.contains(&mark) {
-                write_again(folder, mark, covered)?;
-            }
+        if covered != span.bytes && unsealed.contains(&mark) {
+            write_again(folder, mark, covered)?;
+        }
+        // Only the trim shows that a sidecar was synced, and is not in the page cache alone.
+        let is_done = covered == span.bytes && Source::open(folder, file)?.size()? <= span.bytes;
+        if !is_done && !unrepaired.contains(&file) {
             let coverage = Coverage {
                 bytes: span.bytes,
                 calls: span.entries,
             };
-            if !unrepaired.contains(&file) {
-                let rebuilt = mend::rebuild_sidecar(folder, file, coverage, catalog.parity_percent);
-                unless_disk_is_full(rebuilt)?;
-            }
+            let rebuilt = mend::rebuild_sidecar(folder, file, coverage, catalog.parity_percent);
+            unless_disk_is_full(rebuilt)?;
+            untrimmed.push(mark);
         }
     }
     catalog.assume(|manifest: &mut Manifest| {
@@ -62,10 +64,7 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
         manifest.clean = false;
     });
     let tidied = catalog.update(|_| {}).and_then(|()| {
-        let mut whole = unsealed
-            .iter()
-            .filter(|mark| !unrepaired.contains(&mark.file));
-        whole.try_for_each(|mark| trim(folder, *mark))?;
+        untrimmed.iter().try_for_each(|mark| trim(folder, *mark))?;
         catalog.sweep()
     });
     unless_disk_is_full(tidied)

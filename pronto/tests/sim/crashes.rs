@@ -11,10 +11,11 @@ use parking_lot::Mutex;
 use pronto::__private::storage::sim::Device;
 use pronto_testkit::{rounds, seed};
 
+use crate::book::Method;
 use crate::check::{Checker, Tally};
 use crate::harm::{self, Harm};
-use crate::run::Run;
-use crate::script::{Act, Script, shadow_checkpoint, tours};
+use crate::run::{Crash, Run};
+use crate::script::{Act, Script, Setup, shadow_checkpoint, tours};
 use crate::tap::{Cause, Draw};
 
 /// Explores the scripts of one seed after another, until `total` has `wanted` states.
@@ -60,6 +61,29 @@ fn every_crash_state_keeps_the_promises() -> Result<()> {
     if !is_replay {
         assert!(total.states >= 10_000 && total.nested > 0 && total.trims > 0);
         assert_eq!(total.images > 0, pronto_alloc::installed());
+    }
+    Ok(())
+}
+
+#[test]
+fn a_kill_while_parity_is_extended_leaves_the_next_open_to_finish_it() -> Result<()> {
+    let mut run = Run::new(Setup::PLAIN, Draw::Nothing, seed());
+    run.play(&[Act::Do(Method::Write, 40)])?;
+    run.tap.lock().draw = Draw::Steps(1);
+    run.play(&[Act::Sync])?;
+    let kills = run
+        .into_crashes()
+        .into_iter()
+        .filter(|crash| crash.wreck.cause == Cause::Kill);
+    for Crash {
+        wreck,
+        model,
+        setup,
+    } in kills
+    {
+        let mut run = Run::on(wreck.disk, setup, model, Draw::BetweenActs, seed());
+        run.play(&[Act::Open; 8])?;
+        Checker::shallow().judge_all(run.into_crashes(), seed())?;
     }
     Ok(())
 }
