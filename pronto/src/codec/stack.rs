@@ -44,6 +44,9 @@ pub(super) fn with_room<R>(len: u64, body: impl FnOnce(usize) -> R) -> R {
     let size = |levels| GROWTH + levels * UNCHECKED_LEVEL;
     // Each level of a buffered value takes at least a byte.
     let wanted = len.min(READ_DEPTH as u64) as usize;
+    if stacker::remaining_stack().is_some_and(|left| left >= size(wanted)) {
+        return body(READ_DEPTH);
+    }
     let mut levels = wanted;
     // Growing panics if the address space is limited, and the value needs some of it too.
     while memmap2::MmapMut::map_anon(4 * size(levels)).is_err() {

@@ -50,7 +50,13 @@ fn every_crash_state_keeps_the_promises() -> Result<()> {
         1
     };
     thread::scope(|scope| {
-        let spawn = |_| scope.spawn(|| explore_seeds(&seeds, &total, wanted));
+        // With this much stack the decoder maps none of its own.
+        let builder = || thread::Builder::new().stack_size(256 << 20);
+        let spawn = |_| {
+            builder()
+                .spawn_scoped(scope, || explore_seeds(&seeds, &total, wanted))
+                .unwrap()
+        };
         let threads: Vec<_> = (0..threads).map(spawn).collect();
         threads
             .into_iter()
