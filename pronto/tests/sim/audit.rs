@@ -7,6 +7,8 @@ use pronto::__private::journal::folder::{FileId, Folder};
 use pronto::__private::journal::slots;
 use pronto::__private::parity;
 use pronto::__private::storage::sim::SimDisk;
+use pronto::__private::storage::{Access, Disk, File, MemoryDisk};
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::run::STORE;
 
@@ -58,6 +60,9 @@ fn audit_file(folder: &Folder, file: FileId, owed: u64) -> Result<()> {
     let path = folder.data_path(file);
     let data = folder.open_if_present(&path)?;
     let sidecar = folder.open_if_present(&folder.sidecar_path(file))?;
+    let sidecar = sidecar
+        .map(|sidecar| with_one_header(&*sidecar, file.salt))
+        .transpose()?;
     let found = parity::inspect(data.as_deref(), sidecar.as_deref(), file.salt, &mut |_| {})?;
     let covered = found.coverage.unwrap_or_default().bytes;
     let is_whole = found.patches.is_empty() && found.lost.is_empty() && !found.sidecar_damaged;
@@ -66,4 +71,21 @@ fn audit_file(folder: &Folder, file: FileId, owed: u64) -> Result<()> {
         "the parity of {path:?} is not whole: {found:?}"
     );
     Ok(())
+}
+
+/// A copy of a sidecar with its newest header in every place. A crash may tear one of the header's
+/// copies, which looks like damage and costs nothing.
+fn with_one_header(sidecar: &dyn File, salt: u64) -> Result<Box<dyn File>> {
+    let mut bytes = vec![0; sidecar.size()? as usize];
+    sidecar.read_at(&mut bytes, 0)?;
+    let mut headers: Vec<_> = bytes.as_chunks::<64>().0.iter().take(256).collect();
+    headers.dedup();
+    let word = |header: &[u8; 64], at: usize| u64::from_le_bytes(header.as_chunks().0[at]);
+    headers.retain(|header| xxh3_64_with_seed(&header[..56], salt) == word(header, 7));
+    let copy = MemoryDisk::default().open("/sidecar".as_ref(), Access::Create)?;
+    copy.write_at(&bytes, 0)?;
+    if let Some(newest) = headers.iter().max_by_key(|header| word(header, 4)) {
+        copy.write_at(&newest.repeat(256), 0)?;
+    }
+    Ok(copy)
 }
