@@ -5,17 +5,16 @@
 //! checkpoint lists the items in the order they would come out, and loading numbers them again.
 
 use std::cmp::Reverse;
-use std::collections::{BinaryHeap, binary_heap};
-use std::{fmt, iter};
+use std::collections::BinaryHeap;
+use std::fmt;
 
 use pronto::{Handle, Persistent, Result, persistent};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::Element;
 use crate::positions::Runs;
+use crate::{BinaryHeapIter, Element};
 
-type Ticketed<T> = (T, Reverse<u64>);
-type Iter<'a, T> = iter::Map<binary_heap::Iter<'a, Ticketed<T>>, fn(&Ticketed<T>) -> &T>;
+pub(crate) type Ticketed<T> = (T, Reverse<u64>);
 
 /// The state of a [`PBinaryHeap`]. It reads like a [`BinaryHeap`].
 #[derive(Clone, Persistent)]
@@ -153,8 +152,8 @@ impl<T: Ord> BinaryHeapState<T> {
     }
 
     /// The items, in an order that a restart may change.
-    pub fn iter(&self) -> Iter<'_, T> {
-        self.items.iter().map(|(item, _)| item)
+    pub fn iter(&self) -> BinaryHeapIter<'_, T> {
+        BinaryHeapIter(self.items.iter())
     }
 
     fn in_order(&self) -> impl DoubleEndedIterator<Item = &T> {
@@ -208,7 +207,7 @@ impl<T: Ord> IntoIterator for BinaryHeapState<T> {
 
 impl<'a, T: Ord> IntoIterator for &'a BinaryHeapState<T> {
     type Item = &'a T;
-    type IntoIter = Iter<'a, T>;
+    type IntoIter = BinaryHeapIter<'a, T>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.iter()

@@ -1,10 +1,10 @@
-//! Fixed-address heaps and their copy-on-write capture, for [Pronto](https://docs.rs/pronto).
+//! Fixed-address heaps and their copy-on-write capture, for Pronto.
 //!
-//! [`Allocator`] sends a thread's allocations to the [`Heap`] it has entered. A heap holds all of
-//! its allocator's state, so its bytes, read through a [`Capture`], can be put back by a
-//! [`Restore`] in another run of the same executable.
+//! [`Allocator`] sends a thread's allocations to the `Heap` it has entered. A heap holds all of
+//! its allocator's state, so its bytes, read through a `Capture`, can be put back by a
+//! `Restore` in another run of the same executable.
 //!
-//! Only x86-64 Linux has heaps. Elsewhere the allocator forwards and [`Heap::new`] fails.
+//! Only x86-64 Linux has heaps. Elsewhere the allocator forwards and `Heap::new` fails.
 //! Programs use this crate through `pronto`; its other items may change in any release.
 
 mod allocator;
@@ -21,5 +21,7 @@ use portable as backend;
 use tuned as backend;
 
 pub use allocator::Allocator;
+#[doc(hidden)]
 pub use backend::{Capture, Heap, Outside, Restore, Scope, installed, outside};
+#[doc(hidden)]
 pub use types::{CaptureError, HeapStats, PAGE, Piece, Region, Shape};

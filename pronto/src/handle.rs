@@ -11,8 +11,10 @@ pub trait Wrapper: Clone + Send + Sync + 'static {
     /// The user's type.
     type State: Root;
     /// The handle of `object`.
+    #[doc(hidden)]
     fn wrap(object: Object<Self::State>) -> Self;
     /// The object behind the handle.
+    #[doc(hidden)]
     fn object(&self) -> &Object<Self::State>;
 }
 

@@ -10,7 +10,8 @@ use pronto::Persistent;
 use serde::de::{MapAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::shards::{Iter, Shards};
+use crate::HashMapIter;
+use crate::shards::Shards;
 
 /// The state of a [`PHashMap`](crate::PHashMap). It reads like a [`HashMap`].
 #[derive(Clone, Persistent)]
@@ -29,8 +30,8 @@ impl<K, V> HashMapState<K, V> {
     }
 
     /// The entries, in an order that differs from run to run.
-    pub fn iter(&self) -> Iter<'_, K, V> {
-        self.0.iter()
+    pub fn iter(&self) -> HashMapIter<'_, K, V> {
+        HashMapIter(self.0.iter())
     }
 
     /// The keys, in the order of [`iter`](Self::iter).
@@ -130,7 +131,7 @@ impl<K, V> IntoIterator for HashMapState<K, V> {
 
 impl<'a, K, V> IntoIterator for &'a HashMapState<K, V> {
     type Item = (&'a K, &'a V);
-    type IntoIter = Iter<'a, K, V>;
+    type IntoIter = HashMapIter<'a, K, V>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.iter()

@@ -2,15 +2,14 @@
 
 use std::borrow::Borrow;
 use std::collections::HashSet;
+use std::fmt;
 use std::hash::{BuildHasher, Hash};
-use std::{fmt, iter};
 
 use pronto::Persistent;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
-use crate::shards::{self, Shards};
-
-type Iter<'a, T> = iter::Map<shards::Iter<'a, T, ()>, fn((&'a T, &'a ())) -> &'a T>;
+use crate::HashSetIter;
+use crate::shards::Shards;
 
 /// The state of a [`PHashSet`](crate::PHashSet). It reads like a [`HashSet`].
 #[derive(Clone, Persistent)]
@@ -29,8 +28,8 @@ impl<T> HashSetState<T> {
     }
 
     /// The items, in an order that differs from run to run.
-    pub fn iter(&self) -> Iter<'_, T> {
-        self.0.iter().map(|(item, ())| item)
+    pub fn iter(&self) -> HashSetIter<'_, T> {
+        HashSetIter(self.0.iter())
     }
 }
 
@@ -102,7 +101,7 @@ impl<T> IntoIterator for HashSetState<T> {
 
 impl<'a, T> IntoIterator for &'a HashSetState<T> {
     type Item = &'a T;
-    type IntoIter = Iter<'a, T>;
+    type IntoIter = HashSetIter<'a, T>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.iter()
@@ -114,7 +113,7 @@ struct AsHashSet<'a, T>(&'a HashSetState<T>);
 
 impl<'a, T> IntoIterator for AsHashSet<'a, T> {
     type Item = &'a T;
-    type IntoIter = Iter<'a, T>;
+    type IntoIter = HashSetIter<'a, T>;
 
     fn into_iter(self) -> Self::IntoIter {
         self.0.iter()

@@ -1,4 +1,76 @@
-//! The methods that the vector and the deque both have.
+//! The operations and methods that the vector and the deque both have.
+
+/// The `#[persistent]` impl: its own operations, then the shared ones. `$slice` gives all the items.
+macro_rules! sequence_operations {
+    ($handle:ident, $state:ident, $slice:ident; $($own:tt)*) => {
+        #[persistent(handle = $handle)]
+        impl<T> $state<T> {
+            $($own)*
+
+            #[op(name = "set", revision = 1)]
+            fn op_set(&mut self, index: usize, item: T) -> Checked<T> {
+                item_at(index, self.len()).map(|index| replace(&mut self.0[index], item))
+            }
+
+            #[inline]
+            #[op(name = "insert", revision = 1)]
+            fn op_insert(&mut self, index: usize, item: T) -> Checked<()> {
+                gap(index, self.len()).map(|index| self.0.insert(index, item))
+            }
+
+            #[op(name = "swap", revision = 1)]
+            fn op_swap(&mut self, a: usize, b: usize) -> Checked<()> {
+                item_at(a.max(b), self.len()).map(|_| self.0.swap(a, b))
+            }
+
+            #[op(name = "truncate", revision = 1)]
+            fn op_truncate(&mut self, len: usize) {
+                self.0.truncate(len);
+            }
+
+            #[op(name = "drain", revision = 1)]
+            fn op_drain(&mut self, start: usize, end: Option<usize>) -> Checked<Vec<T>> {
+                let range = Span { start, end }.within(self.len())?;
+                Ok(self.0.drain(range).collect())
+            }
+
+            #[op(name = "rotate_left", revision = 1)]
+            fn op_rotate_left(&mut self, count: usize) -> Checked<()> {
+                gap(count, self.len()).map(|count| self.0.rotate_left(count))
+            }
+
+            #[op(name = "rotate_right", revision = 1)]
+            fn op_rotate_right(&mut self, count: usize) -> Checked<()> {
+                gap(count, self.len()).map(|count| self.0.rotate_right(count))
+            }
+
+            #[op(name = "reverse", revision = 1)]
+            fn op_reverse(&mut self) {
+                self.0.$slice().reverse();
+            }
+
+            #[op(name = "remove_runs", revision = 1)]
+            fn op_remove_runs(&mut self, runs: Runs) {
+                self.0.retain(runs.keeper());
+            }
+
+            #[op(name = "reorder", revision = 1)]
+            fn op_reorder(&mut self, order: Vec<usize>) {
+                reorder(self.0.$slice(), order);
+            }
+
+            #[op(name = "extend", revision = 1)]
+            fn op_extend(&mut self, items: Vec<T>) {
+                self.0.extend(items);
+            }
+
+            #[op(name = "clear", revision = 1)]
+            fn op_clear(&mut self) {
+                self.0.clear();
+            }
+        }
+    };
+}
 
 /// It needs the operations it calls. Those that take positions check them and do not panic, since
 /// undoing a panic means rebuilding the object.

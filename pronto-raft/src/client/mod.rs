@@ -34,6 +34,7 @@ pub struct Client<H: Replicated> {
 }
 
 /// Takes a client's calls to its links. It is public only because `Client` derefs through it.
+#[doc(hidden)]
 #[derive(Clone)]
 pub struct Channel {
     inner: Arc<Links>,

@@ -41,8 +41,7 @@ pub enum Logging {
     /// One logger thread for each calling thread, which writes while the method runs. It sleeps
     /// when idle and ends with the thread it serves.
     Async,
-    /// At most this many logger threads, shared by all calling threads. With zero, the same as
-    /// [`Sync`](Self::Sync).
+    /// At most this many logger threads, shared by all calling threads. Zero is an error.
     Shared(usize),
 }
 
