@@ -7,13 +7,11 @@ use std::process::ExitCode;
 
 use pronto::Store;
 
+/// The snippets of the README and of every page in `docs/`, as doctests.
 #[cfg(doctest)]
-#[doc = include_str!("../../docs/resuming.md")]
-struct Resuming;
-
-#[cfg(doctest)]
-#[doc = include_str!("../../docs/operations.md")]
-struct Operations;
+mod manual {
+    include!(concat!(env!("OUT_DIR"), "/manual.rs"));
+}
 
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
 #[global_allocator]

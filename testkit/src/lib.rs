@@ -45,13 +45,3 @@ pub fn eventually(what: &str, mut condition: impl FnMut() -> bool) {
         std::thread::sleep(std::time::Duration::from_millis(5));
     }
 }
-
-/// The examples in the manual, as doctests.
-#[cfg(doctest)]
-mod manual {
-    #[doc = include_str!("../../docs/collections.md")]
-    struct Collections;
-
-    #[doc = include_str!("../../docs/concurrency.md")]
-    struct Concurrency;
-}
