@@ -74,7 +74,20 @@ impl<K: Ord, V: Clone> MapState<K, V> {
     fn op_clear(&mut self) {
         self.0.clear();
     }
+
+    fn copy_of<Q: Ord + ?Sized>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        self.get(key).cloned()
+    }
+
+    fn count(&self) -> usize {
+        self.len()
+    }
 }
+
+map_client!(__PMapClient, MapState, Ord);
 
 impl<K: Element + Ord, V: Element + Clone> PMap<K, V> {
     /// The value of `key`.

@@ -62,6 +62,17 @@ impl<K: Hash + Eq, V: Clone> HashMapState<K, V> {
         self.0.clear();
     }
 
+    fn copy_of<Q: Hash + Eq + ?Sized>(&self, key: &Q) -> Option<V>
+    where
+        K: Borrow<Q>,
+    {
+        self.get(key).cloned()
+    }
+
+    fn count(&self) -> usize {
+        self.len()
+    }
+
     /// Its arguments are shared references, so it runs beside operations.
     #[inline]
     fn find<Q, R, F>(&self, key: &Q, look: &F) -> Option<R>
@@ -73,6 +84,8 @@ impl<K: Hash + Eq, V: Clone> HashMapState<K, V> {
         self.0.find(key, look)
     }
 }
+
+map_client!(__PHashMapClient, HashMapState, Hash + Eq);
 
 impl<K: Element + Hash + Eq, V: Element + Clone> PHashMap<K, V> {
     /// The value of `key`.

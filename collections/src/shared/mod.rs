@@ -3,6 +3,8 @@
 #[macro_use]
 mod maps;
 #[macro_use]
+mod remote;
+#[macro_use]
 mod sequences;
 #[macro_use]
 mod sets;

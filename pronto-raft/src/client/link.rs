@@ -11,7 +11,7 @@ use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior};
 
 use super::cluster::Reactor;
-use super::seek::{Miss, Seeker};
+use super::seek::{Miss, PAUSE, Seeker};
 use crate::entry::Tag;
 use crate::error::{Error, Failure, Outcome, Result};
 use crate::net::Connection;
@@ -109,7 +109,10 @@ impl Session {
                     Ok((connection, welcome)) => {
                         self.applied = self.applied.max(welcome.applied);
                         self.seeker.problem = "the node did not answer in time".to_owned();
+                        // A node that greets and then turns us away must not be asked without rest.
+                        let rested = Instant::now() + PAUSE;
                         self.seeker.problem = self.converse(connection).await;
+                        tokio::time::sleep_until(rested).await;
                     }
                     Err(Miss::ForGood(error)) => std::mem::take(&mut self.open)
                         .into_values()

@@ -11,7 +11,7 @@ use crate::net::{self, Connection, Tls};
 /// The wait for a greeting until a node has said how long it may take.
 const FIRST_PATIENCE: Duration = Duration::from_secs(2);
 /// The wait between two rounds.
-const PAUSE: Duration = Duration::from_millis(20);
+pub const PAUSE: Duration = Duration::from_millis(20);
 
 pub struct Seeker {
     /// Those that were given, then those that the last node named.

@@ -4,14 +4,15 @@
 //! way. Reads likewise share one check that this node still leads.
 
 use std::sync::Arc;
-use std::time::Duration;
 
+use openraft::error::{CheckIsLeaderError, RaftError};
 use pronto::__private::journal::entry::Facts;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::clients::{Event, Events};
 use crate::consensus::Raft;
 use crate::entry::{Calls, Tag, Tagged};
+use crate::error::Outcome;
 
 /// The bytes of calls that may be waiting or on their way, each counted with its bookkeeping.
 const BACKLOG: usize = 64 << 20;
@@ -97,14 +98,7 @@ async fn write(
     waiting: Vec<(u64, Events, OwnedSemaphorePermit)>,
     _slot: OwnedSemaphorePermit,
 ) {
-    let mut server = raft.server_metrics();
-    let vote = server.borrow().vote;
-    // openraft never answers for an entry that a later leader's snapshot replaces.
-    let outcomes = tokio::select! {
-        written = raft.client_write(calls) => written.map(|it| it.data).unwrap_or_default(),
-        _ = server.wait_for(|now| now.vote != vote) => Vec::new(),
-    };
-    let mut outcomes = outcomes.into_iter();
+    let mut outcomes = commit(&raft, calls).await.into_iter().flatten();
     for (serial, events, _room) in waiting {
         _ = events.send(
             outcomes
@@ -114,17 +108,28 @@ async fn write(
     }
 }
 
+/// Logs and applies an entry. `None` if this node stopped leading first.
+async fn commit(raft: &Raft, calls: Calls) -> Option<Vec<Outcome>> {
+    let mut server = raft.server_metrics();
+    let vote = server.borrow().vote;
+    // openraft never answers for an entry that a later leader's snapshot replaces.
+    tokio::select! {
+        written = raft.client_write(calls) => written.ok().map(|it| it.data),
+        _ = server.wait_for(|now| now.vote != vote) => None,
+    }
+}
+
 /// Each connection waits at it at most once at a time.
 pub struct Barrier(mpsc::UnboundedSender<oneshot::Sender<()>>);
 
 impl Barrier {
-    pub fn start(raft: Raft, patience: Duration) -> Self {
+    pub fn start(raft: Raft) -> Self {
         let (queue, mut queued) = mpsc::unbounded_channel::<oneshot::Sender<()>>();
         tokio::spawn(async move {
             let mut waiting = Vec::new();
             // The check starts after they have all arrived, so it speaks for each of them.
             while queued.recv_many(&mut waiting, usize::MAX).await > 0 {
-                if is_current(&raft, patience).await {
+                if is_current(&raft).await {
                     waiting.drain(..).for_each(|reader| _ = reader.send(()));
                 }
                 waiting.clear();
@@ -141,18 +146,19 @@ impl Barrier {
     }
 }
 
-async fn is_current(raft: &Raft, patience: Duration) -> bool {
-    let Ok((wanted, _)) = raft.get_read_log_id().await else {
-        return false;
-    };
-    let mut metrics = raft.metrics();
-    // Slow calls are waited for as long as they take, but not an entry that cannot be committed.
-    let is_lost = |it: &crate::consensus::Metrics| {
-        it.millis_since_quorum_ack
-            .is_none_or(|it| u128::from(it) > patience.as_millis())
-    };
-    let ended = metrics
-        .wait_for(|it| it.last_applied >= wanted || is_lost(it))
-        .await;
-    ended.is_ok_and(|it| it.last_applied >= wanted)
+async fn is_current(raft: &Raft) -> bool {
+    let (mut metrics, mut server) = (raft.metrics(), raft.server_metrics());
+    let vote = server.borrow().vote;
+    match raft.get_read_log_id().await {
+        Ok((wanted, _)) => tokio::select! {
+            applied = metrics.wait_for(|it| it.last_applied >= wanted) => applied.is_ok(),
+            _ = server.wait_for(|now| now.vote != vote) => false,
+        },
+        // openraft gives followers one heartbeat's time to answer, which a slow disk can always
+        // exceed. An empty entry proves as much, and has no such limit.
+        Err(RaftError::APIError(CheckIsLeaderError::QuorumNotEnough(_))) => {
+            commit(raft, Calls::default()).await.is_some()
+        }
+        Err(_) => false,
+    }
 }

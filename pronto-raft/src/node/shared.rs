@@ -48,7 +48,7 @@ impl Shared {
         raft.with_raft_state(|_| ()).await.map_err(Error::stopped)?;
         Ok(Arc::new(Self {
             proposer: Proposer::start(raft.clone()),
-            barrier: Barrier::start(raft.clone(), options.election_timeout),
+            barrier: Barrier::start(raft.clone()),
             metrics: raft.metrics(),
             changing: Mutex::new(()),
             receiving: Semaphore::new(1),

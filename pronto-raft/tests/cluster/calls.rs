@@ -4,6 +4,7 @@ use std::borrow::Borrow;
 use std::collections::BTreeMap;
 
 use pronto::prelude::*;
+use pronto_collections::{PHashMap, PMap};
 use pronto_raft::Error;
 use pronto_testkit::temp_dir;
 use serde::{Deserialize, Serialize};
@@ -154,4 +155,26 @@ fn a_generic_type_is_replicated_with_its_generic_reads() {
         .unwrap_err()
         .to_string();
     assert!(error.contains("Plain` is not a serde type"), "{error}");
+}
+
+#[test]
+fn the_ready_made_maps_are_replicated() {
+    macro_rules! check {
+        ($map:ident) => {
+            let dir = temp_dir();
+            let node = options()
+                .bootstrap::<$map<String, u8>>(&dir, ANY_PORT, &Default::default())
+                .unwrap();
+            let map = cluster([node.address()]).client::<$map<String, u8>>();
+            assert_eq!(wait(map.insert("k".to_owned(), 1)).unwrap(), None);
+            assert_eq!(wait(map.insert("l".to_owned(), 2)).unwrap(), None);
+            assert_eq!(wait(map.stale().get("k")).unwrap(), Some(1));
+            assert_eq!(wait(map.remove(&"k".to_owned())).unwrap(), Some(1));
+            assert_eq!(wait(map.len()).unwrap(), 1);
+            wait(map.clear()).unwrap();
+            assert_eq!(wait(map.get("l")).unwrap(), None);
+        };
+    }
+    check!(PMap);
+    check!(PHashMap);
 }

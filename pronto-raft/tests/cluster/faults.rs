@@ -210,8 +210,8 @@ impl Load {
 
     /// Waits until each client has had `calls` more answers.
     fn advances(&self, calls: u64) {
-        for done in &self.done {
-            let goal = done.load(SeqCst) + calls;
+        let goals = self.done.each_ref().map(|done| done.load(SeqCst) + calls);
+        for (done, goal) in self.done.iter().zip(goals) {
             eventually("calls are answered", || done.load(SeqCst) >= goal);
         }
     }
@@ -229,8 +229,15 @@ impl Drop for Ender<'_> {
 fn inject_each_fault(nodes: &mut Processes, load: &Load) {
     let leader = nodes.leader();
     nodes.kill(leader);
-    // Long enough for the log to be purged, so that it comes back by a snapshot.
-    load.advances(80);
+    load.advances(10);
+    // Until the log that it lacks is purged, so that it comes back by a snapshot.
+    let survivors = [1, 2].map(|next| (leader + next) % 3);
+    let goal = nodes.status(survivors[0]).applied + 150;
+    eventually("the log is purged", || {
+        survivors
+            .iter()
+            .all(|&node| nodes.status(node).checkpoint > goal)
+    });
     nodes.spawn(leader, false);
     load.advances(10);
 

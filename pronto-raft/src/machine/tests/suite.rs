@@ -16,8 +16,8 @@ use crate::consensus::{LogId, Position, Types, Vote};
 use crate::entry::Entry;
 use crate::machine::raft::{Storage, Stored};
 
-/// The suite starts some logs at index 1 or 2, which Raft never does and our log refuses. This puts
-/// blank entries in front of those, and passes everything else through.
+/// The suite starts some logs at index 1 or 2, and once appends below a snapshot. Raft does neither,
+/// and our log refuses both. This fills those holes, drops that entry, and passes the rest through.
 struct Padded(Storage);
 
 impl RaftLogReader<Types> for Padded {
@@ -41,8 +41,10 @@ impl RaftLogStorage<Types> for Padded {
         entries: I,
         callback: LogFlushed<Types>,
     ) -> Stored<()> {
-        let entries: Vec<_> = entries.into_iter().collect();
-        let gap = self.0.0.files.log.committed()..entries[0].id.index;
+        let (mut entries, end) = (Vec::from_iter(entries), self.0.0.files.log.committed());
+        let gap = end..entries[0].id.index;
+        let checkpoint = self.0.0.files.checkpoint().calls;
+        entries.retain(|entry| entry.id.index >= checkpoint);
         let padding = gap.map(|index| Entry::new_blank(Position(0, 0, index).into()));
         self.0.append(padding.chain(entries), callback).await
     }
