@@ -73,6 +73,11 @@ impl Heap {
         match self.0 {}
     }
 
+    /// Prepares the memory that the heap will grow into.
+    pub fn prefault(&self) {
+        match self.0 {}
+    }
+
     /// Whether an allocation went elsewhere.
     pub fn spilled(&self) -> bool {
         match self.0 {}

@@ -6,7 +6,8 @@ use std::{fmt, io, ptr};
 
 use super::control::{Control, Header};
 use super::extents::GRAIN;
-use super::{Capture, Scope, lock, outside, space};
+use super::pages::Pages;
+use super::{Capture, Scope, lock, os, outside, space};
 use crate::{CaptureError, HeapStats, Piece, Region, Shape};
 
 /// A growable heap at a fixed address.
@@ -70,6 +71,14 @@ impl Heap {
             mapped: self.control.mapped.load(Relaxed) as u64,
             huge_pages: self.control.huge_pages.load(Relaxed),
         }
+    }
+
+    /// Clears the next few huge pages that the heap will grow into, so that the threads inside it
+    /// need not. Call it now and then from another thread.
+    pub fn prefault(&self) {
+        // SAFETY: `self` keeps the heap mapped.
+        let frontier = unsafe { Pages::lock(self.control) }.frontier();
+        frontier.into_iter().for_each(os::prefault);
     }
 
     /// Whether an allocation has gone to the inner allocator because the heap could not grow.

@@ -109,6 +109,13 @@ pub unsafe fn discard(region: Region) -> io::Result<()> {
     check(unsafe { libc::madvise(region.start as *mut c_void, region.len, libc::MADV_DONTNEED) })
 }
 
+/// Makes the pages resident, if the kernel can and they are writable.
+pub fn prefault(region: Region) {
+    let start = region.start as *mut c_void;
+    // SAFETY: this advice changes no contents, and fails where nothing writable is mapped.
+    unsafe { libc::madvise(start, region.len, libc::MADV_POPULATE_WRITE) };
+}
+
 /// Asks for transparent huge pages, and says whether the kernel took note.
 pub fn prefer_huge_pages(region: Region) -> bool {
     // SAFETY: this advice changes no contents.

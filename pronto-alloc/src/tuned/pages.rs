@@ -15,6 +15,8 @@ use crate::{PAGE, Region};
 
 /// Freed bytes that a heap of any size may keep resident, so that a reused buffer stays warm.
 const KEEP: usize = 2 << 20;
+/// The most unused memory that is made resident ahead of a growing heap.
+const FRONTIER: usize = 10 << 20;
 
 /// The part of this layer that lives in the heap. All zeros is an empty one.
 #[repr(C)]
@@ -181,6 +183,19 @@ impl Pages {
             // SAFETY: both ranges are inside the block.
             unsafe { (start as *mut u8).write_bytes(0, end - start) };
         }
+    }
+
+    /// The free memory at the end of a large heap that growth will reach first.
+    pub fn frontier(&self) -> Option<Region> {
+        let space = &self.mappings.space;
+        let (end, is_wanted) = (
+            space.last().end(),
+            space.is_large() && !self.mappings.capturing,
+        );
+        let free = self.ledger.extents.at_or_below(end - 1);
+        let free = free.filter(|free| is_wanted && free.end() == end)?;
+        let ahead = (self.ledger.taken / 8).clamp(2 * HUGE_PAGE, FRONTIER);
+        inner_units(free.start, end.min(free.start + ahead), HUGE_PAGE)
     }
 
     /// The long runs of free pages, lowest first. Their number is bounded, as this is in the pause.

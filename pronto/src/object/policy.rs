@@ -34,6 +34,8 @@ pub(super) struct Backlog {
     pub tail_bytes: u64,
     pub tail_calls: u64,
     pub tail_time: Duration,
+    /// Whether calls have stopped for now, so that an image would be in nobody's way.
+    pub is_idle: bool,
     /// How long the last snapshot took.
     pub last_cost: Duration,
 }
@@ -53,6 +55,11 @@ impl Backlog {
         LEAST_LOG + self.heap_bytes.map_or(self.checkpoint_bytes, by_heap)
     }
 
+    /// Roughly how long the heap takes to load from an image.
+    fn image_time(&self) -> Duration {
+        Duration::from_nanos(self.heap_bytes.unwrap_or_default() / 4)
+    }
+
     pub fn due(&self, policy: Snapshots) -> Option<Due> {
         let is_asked = match policy {
             Snapshots::Manual => return None,
@@ -60,20 +67,26 @@ impl Backlog {
             Snapshots::AfterBytes(bytes) => self.tail_bytes >= bytes,
             Snapshots::AfterCalls(calls) => self.tail_calls >= calls,
         };
-        let is_slow = self.tail_time > LEAST_REPLAY.max(self.last_cost * 5);
+        let takes_images = self.heap_bytes.is_some_and(|heap| heap >= LEAST_IMAGE);
+        // The rest between images bounds their cost, as the factor here does that of checkpoints.
+        let is_slow =
+            self.tail_time > LEAST_REPLAY.max(self.last_cost * if takes_images { 0 } else { 5 });
+        let is_free = self.is_idle
+            && takes_images
+            && self.tail_time > self.image_time().max(LEAST_REPLAY / 8);
         let is_long = self
             .heap_bytes
             .is_some_and(|heap| self.tail_bytes > LEAST_LOG.max(heap));
         // A checkpoint that overtook the last image would leave a large state with a slow restart.
-        let lacks_image = !self.has_image
-            && self.checkpoint_bytes > LEAST_LOG
-            && self.heap_bytes.is_some_and(|heap| heap >= LEAST_IMAGE);
+        let lacks_image = !self.has_image && self.checkpoint_bytes > LEAST_LOG && takes_images;
         if self.log_bytes > 4 * self.log_limit() + (1 << 30) {
             Some(Due::LiveCheckpoint)
         } else if self.log_bytes > self.log_limit()
             || self.segments > SHORT_SEGMENTS + self.log_bytes / (LEAST_LOG / 4)
         {
             Some(Due::Checkpoint)
+        } else if is_free {
+            Some(Due::Image)
         } else if !lacks_image && (self.tail_calls == 0 || !(is_asked || is_slow || is_long)) {
             None
         } else if self
@@ -155,6 +168,27 @@ mod tests {
             }
             .due(Snapshots::Auto),
             None
+        );
+    }
+
+    #[test]
+    fn an_idle_object_gets_an_image_if_that_would_shorten_its_restart() {
+        let busy = Backlog {
+            tail_time: Duration::from_secs(1),
+            images_rest: true,
+            ..backlog(Some(GB), 0, GB / 4)
+        };
+        let idle = Backlog {
+            is_idle: true,
+            ..busy
+        };
+        let brief = Backlog {
+            tail_time: Duration::from_millis(100),
+            ..idle
+        };
+        assert_eq!(
+            [busy, idle, brief].map(|it| it.due(Snapshots::Auto)),
+            [None, Some(Due::Image), None]
         );
     }
 

@@ -21,6 +21,8 @@ use crate::journal::log::{Chores, Log};
 use crate::state::Root;
 
 const SYNC_AFTER: Duration = Duration::from_millis(100);
+/// An object with no call for this long is idle.
+const IDLE_AFTER: Duration = Duration::from_millis(500);
 /// A writer that touches the whole heap moves at an image's pace, so after one, automatic images
 /// wait this many times as long as it took.
 const IMAGE_REST: u32 = 10;
@@ -66,6 +68,15 @@ pub(super) struct Schedule {
     pub last_cost: Duration,
     /// Set after a failure, so that attempts take a bounded share of the time.
     pub not_before: Option<Instant>,
+    last_seen: Option<Seen>,
+    /// Whether a look is queued, to see if the object has gone idle.
+    is_watching: bool,
+}
+
+/// When the object was first seen with this many calls.
+struct Seen {
+    calls: u64,
+    at: Instant,
 }
 
 impl Upkeep {
@@ -127,10 +138,15 @@ impl<T: Root> Core<T> {
             self.submit(Lane::Sync, SYNC_AFTER, Self::sync_in_background);
         }
         if chores.prepare {
-            self.submit(Lane::Prepare, Duration::ZERO, |core| {
-                core.note(core.log().and_then(Log::prepare))
-            });
+            self.submit(Lane::Prepare, Duration::ZERO, Self::prepare);
         }
+    }
+
+    /// Takes page faults off the writer: those of the log, and those of a heap that is growing.
+    fn prepare(&self) {
+        self.note(self.log().and_then(Log::prepare));
+        let heap = self.upkeep.heap.lock().clone();
+        heap.inspect(|heap| heap.prefault());
     }
 
     /// The job holds the object weakly, so that a queue keeps nothing alive.
@@ -199,15 +215,31 @@ impl<T: Root> Core<T> {
             return;
         }
         let is_unsafe = self.upkeep.is_suspect.load(Relaxed) || log.failure().is_some();
-        let due = self
-            .backlog(log, schedule.last_cost)
-            .due(self.runtime.options.snapshots);
-        let Some(due) = is_unsafe.then_some(Due::LiveCheckpoint).or(due) else {
+        let (backlog, policy) = (
+            self.backlog(log, &mut schedule),
+            self.runtime.options.snapshots,
+        );
+        let Some(due) = is_unsafe
+            .then_some(Due::LiveCheckpoint)
+            .or(backlog.due(policy))
+        else {
+            let if_idle = Backlog {
+                is_idle: true,
+                ..backlog
+            };
+            if if_idle.due(policy).is_some() && !std::mem::replace(&mut schedule.is_watching, true)
+            {
+                self.submit(Lane::Snapshot, IDLE_AFTER, |core| {
+                    core.upkeep.snapshotting.lock().is_watching = false;
+                    core.queue_snapshot(Duration::ZERO);
+                });
+            }
             return;
         };
         let start = Instant::now();
         let outcome = self.snapshot_in_background(log, due);
         schedule.last_cost = start.elapsed();
+        schedule.last_seen = None;
         schedule.not_before = outcome
             .is_err()
             .then(|| Instant::now() + SYNC_AFTER.max(start.elapsed()) * 10);
@@ -217,7 +249,13 @@ impl<T: Root> Core<T> {
         self.note(outcome);
     }
 
-    fn backlog(&self, log: &Log, last_cost: Duration) -> Backlog {
+    fn backlog(&self, log: &Log, schedule: &mut Schedule) -> Backlog {
+        let calls = log.committed();
+        schedule.last_seen.take_if(|seen| seen.calls != calls);
+        let seen = schedule.last_seen.get_or_insert(Seen {
+            calls,
+            at: Instant::now(),
+        });
         let manifest = log.catalog.manifest();
         let checkpoint = manifest.checkpoint();
         let newest = manifest.image.map_or(checkpoint.calls, |image| image.calls);
@@ -239,7 +277,8 @@ impl<T: Root> Core<T> {
             // A simulated store must not depend on the clock.
             tail_time: Duration::from_nanos(self.upkeep.tail_nanos.load(Relaxed))
                 * u32::from(self.runtime.options.background_threads),
-            last_cost,
+            is_idle: seen.at.elapsed() >= IDLE_AFTER,
+            last_cost: schedule.last_cost,
         }
     }
 

@@ -210,9 +210,17 @@ impl Log {
 }
 
 /// The size of the segment that follows when the open one fills up.
+///
+/// Making one takes several syncs. So a writer that got this far before the first sync, and would
+/// outrun a gentle growth, gets a much larger one. The first steps stay small all the same.
 fn size_after(tail: &Tail) -> usize {
-    let grown = |size: usize| (size * if size < 256 << 10 { 2 } else { 4 }).min(LARGEST);
-    tail.open
-        .as_ref()
-        .map_or(tail.next_size, |open| grown(open.size()))
+    let Some(open) = &tail.open else {
+        return tail.next_size;
+    };
+    let factor = match open.size() {
+        size if size <= 2 * SMALLEST => 2,
+        _ if open.synced.entries == 0 => 16,
+        _ => 4,
+    };
+    (open.size() * factor).min(LARGEST)
 }
