@@ -74,7 +74,10 @@ fn updates(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>>
                 "No snapshots",
                 job(usual.without_snapshots(), Step::Update(calls)),
             ),
-            entry("Automatic", job(usual, Step::UpdatePastCheckpoint(calls))),
+            entry(
+                "Automatic",
+                job(usual, Step::UpdatePastCheckpoint(calls)).then(&[Step::Settle]),
+            ),
         ];
         let race = held(rules, bytes_name(bytes), contenders)?;
         let name = format!("Cost with snapshots ÷ without, {}", race.name);

@@ -153,18 +153,24 @@ pub(super) fn add_disk_target(
     case: &str,
 ) {
     let allowed = 5.0 * megabytes(shape.data_bytes()) + DISK_CONSTANT;
-    let name = format!("Peak disk ÷ (5 × state + {DISK_CONSTANT} MB), {case}");
-    section.target(
-        name,
-        updater.figure(Phase::Update, Metric::PeakDisk) / allowed,
-        Bound::AtMost(1.0),
-    );
+    for (when, phase, metric) in [
+        ("afterwards", Phase::Rest, Metric::Disk),
+        ("at its peak", Phase::Update, Metric::PeakDisk),
+    ] {
+        let name = format!("Disk {when} ÷ (5 × state + {DISK_CONSTANT} MB), {case}");
+        section.target(
+            name,
+            updater.figure(phase, metric) / allowed,
+            Bound::AtMost(1.0),
+        );
+    }
 }
 
 fn disk(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> {
     let (shape, mut races) = (Shape::filling(size * MB, 1024), Vec::new());
     for times in [4, 40] {
-        let overwrite = |job: MapJob| job.then(&[Step::Update(times * shape.records)]);
+        let overwrite =
+            |job: MapJob| job.then(&[Step::Update(times * shape.records), Step::Settle]);
         let contenders = [
             entry(
                 "PMap",

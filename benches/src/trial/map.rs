@@ -14,6 +14,7 @@ use serde::{Deserialize, Serialize};
 use super::bare;
 use super::meter::Meter;
 use crate::maps::{Durable, Engine, Map, Shape};
+use crate::probe;
 use crate::sample::{Metric, Phase, Sample};
 use crate::workload::{self, Access, Key, Values};
 
@@ -41,6 +42,8 @@ pub enum Step {
     Checkpoint,
     /// A moment of idleness.
     Rest,
+    /// Idleness until the background work has ended.
+    Settle,
 }
 
 impl Step {
@@ -52,7 +55,7 @@ impl Step {
             Self::Update(_) | Self::UpdatePastCheckpoint(_) => Phase::Update,
             Self::Image | Self::BusyImage => Phase::Image,
             Self::Checkpoint => Phase::Checkpoint,
-            Self::Rest => Phase::Rest,
+            Self::Rest | Self::Settle => Phase::Rest,
         }
     }
 
@@ -233,6 +236,16 @@ impl Driver<'_> {
             }),
             Step::Rest => {
                 thread::sleep(Duration::from_millis(150));
+                meter.footprint(phase);
+                Ok(())
+            }
+            Step::Settle => {
+                let is_busy = || {
+                    let before = probe::cpu_time();
+                    thread::sleep(Duration::from_millis(700));
+                    probe::cpu_time() - before > Duration::from_millis(5)
+                };
+                while is_busy() {}
                 meter.footprint(phase);
                 Ok(())
             }
