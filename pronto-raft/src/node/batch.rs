@@ -1,7 +1,8 @@
 //! Lets the requests of all clients share their trips through Raft.
 //!
 //! openraft syncs once for each entry, so calls gather into the next entry while the last is on its
-//! way. Reads likewise share one check that this node still leads.
+//! way. Having two on their way measured slower, as they were smaller.
+//! Reads likewise share one check that this node still leads.
 
 use std::sync::Arc;
 
@@ -19,8 +20,6 @@ const BACKLOG: usize = 64 << 20;
 const BOOKKEEPING: usize = 256;
 /// An entry takes no more calls once it has this many bytes.
 const ENTRY_BYTES: usize = 512 << 10;
-/// One entry is applied while the next is copied. More would only be smaller.
-const ENTRIES_IN_FLIGHT: usize = 2;
 
 pub struct Proposal {
     pub tag: Tag,
@@ -57,10 +56,7 @@ impl Proposer {
 }
 
 async fn gather(raft: Raft, mut queued: mpsc::UnboundedReceiver<Queued>) {
-    let slots = Arc::new(Semaphore::new(ENTRIES_IN_FLIGHT));
-    while let Ok(slot) = slots.clone().acquire_owned().await
-        && let Some(first) = queued.recv().await
-    {
+    while let Some(first) = queued.recv().await {
         let (mut calls, mut waiting, mut next) = (Calls::default(), Vec::new(), Some(first));
         while let Some((
             Proposal {
@@ -87,18 +83,13 @@ async fn gather(raft: Raft, mut queued: mpsc::UnboundedReceiver<Queued>) {
                 .flatten();
         }
         if !waiting.is_empty() {
-            tokio::spawn(write(raft.clone(), calls, waiting, slot));
+            write(&raft, calls, waiting).await;
         }
     }
 }
 
-async fn write(
-    raft: Raft,
-    calls: Calls,
-    waiting: Vec<(u64, Events, OwnedSemaphorePermit)>,
-    _slot: OwnedSemaphorePermit,
-) {
-    let mut outcomes = commit(&raft, calls).await.into_iter().flatten();
+async fn write(raft: &Raft, calls: Calls, waiting: Vec<(u64, Events, OwnedSemaphorePermit)>) {
+    let mut outcomes = commit(raft, calls).await.into_iter().flatten();
     for (serial, events, _room) in waiting {
         _ = events.send(
             outcomes

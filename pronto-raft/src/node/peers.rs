@@ -206,15 +206,23 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
-/// What a node is known to hold, and the vote under which it said so.
-type Delivery = Option<(Vote, LogId)>;
+/// An append that has been sent.
+#[derive(Clone, Copy)]
+struct Sent {
+    vote: Vote,
+    after: Option<LogId>,
+    /// Its last entry, unless it is a heartbeat.
+    last: Option<LogId>,
+}
 
+/// openraft makes a new one for each check of its leadership, so no such check gets an old report.
 pub struct Peer {
     peers: Arc<Peers>,
     route: Arc<Route>,
-    /// The exchange that is going on, and what it delivers if it succeeds.
-    flight: Option<(JoinHandle<Result<Report, String>>, Delivery)>,
-    delivered: Delivery,
+    /// The exchange that is going on.
+    flight: Option<(JoinHandle<Result<Report, String>>, Option<Sent>)>,
+    /// The last entries whose report came late. A heartbeat may come before their retry.
+    delivered: Option<Sent>,
 }
 
 fn unreachable<E: From<Unreachable>>(outcome: Result<Report, String>) -> E {
@@ -225,7 +233,7 @@ fn unreachable<E: From<Unreachable>>(outcome: Result<Report, String>) -> E {
 }
 
 impl Peer {
-    async fn ask(&mut self, order: Order, delivery: Delivery) -> Result<Report, String> {
+    async fn ask(&mut self, order: Order, sent: Option<Sent>) -> Result<Report, String> {
         let (peers, route) = (self.peers.clone(), self.route.clone());
         let lane = route.lanes.clone().acquire_owned().await;
         // Each byte gets a microsecond more.
@@ -242,19 +250,49 @@ impl Peer {
             }
             route.note(outcome)
         });
-        self.flight = Some((task, delivery));
-        self.land().await.expect("it has just left")
+        self.flight = Some((task, sent));
+        self.land().await.expect("it has just left").0
     }
 
     /// Waits for the exchange that is going on.
-    async fn land(&mut self) -> Option<Result<Report, String>> {
-        let (task, delivery) = self.flight.as_mut()?;
-        let outcome = task.await.unwrap_or_else(|error| Err(error.to_string()));
-        if matches!(outcome, Ok(Report::Appended)) && delivery.is_some() {
-            self.delivered = *delivery;
+    async fn land(&mut self) -> Option<(Result<Report, String>, Option<Sent>)> {
+        let outcome = (&mut self.flight.as_mut()?.0).await;
+        let (_, sent) = self.flight.take()?;
+        Some((outcome.unwrap_or_else(|error| Err(error.to_string())), sent))
+    }
+
+    /// The answer to `request`, if the report that openraft stopped waiting for gives it.
+    async fn late_answer(
+        &mut self,
+        request: &AppendEntriesRequest<Types>,
+    ) -> Option<AppendEntriesResponse<NodeId>> {
+        let is_for_it =
+            |sent: &Sent| (sent.vote, sent.after) == (request.vote, request.prev_log_id);
+        let landed = self.land().await;
+        let answer = landed
+            .and_then(|(report, sent)| Some((response(report).ok()?, sent.filter(is_for_it)?)));
+        match answer {
+            Some((AppendEntriesResponse::Success, sent)) => {
+                self.delivered = Some(sent).filter(|it| it.last.is_some()).or(self.delivered);
+                if request.entries.is_empty() {
+                    return Some(AppendEntriesResponse::Success);
+                }
+            }
+            Some((other, _)) => return Some(other),
+            None => {}
         }
-        self.flight = None;
-        Some(outcome)
+        let last = self.delivered.filter(is_for_it)?.last;
+        let is_repeated = request.entries.iter().any(|entry| Some(entry.id) == last);
+        is_repeated.then_some(AppendEntriesResponse::PartialSuccess(last))
+    }
+}
+
+fn response(report: Result<Report, String>) -> Result<AppendEntriesResponse<NodeId>, Unreachable> {
+    match report {
+        Ok(Report::Appended) => Ok(AppendEntriesResponse::Success),
+        Ok(Report::Conflict) => Ok(AppendEntriesResponse::Conflict),
+        Ok(Report::Outvoted(ballot)) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
+        other => Err(unreachable(other)),
     }
 }
 
@@ -266,33 +304,20 @@ impl RaftNetwork<Types> for Peer {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Rpc<AppendEntriesResponse<NodeId>> {
-        self.land().await;
-        let AppendEntriesRequest {
-            vote,
-            prev_log_id,
-            entries,
-            leader_commit,
-        } = request;
-        if let Some((_, last)) = self.delivered.filter(|&(under, _)| under == vote)
-            && entries.iter().any(|entry| entry.id == last)
-        {
-            return Ok(AppendEntriesResponse::PartialSuccess(Some(last)));
+        if let Some(answer) = self.late_answer(&request).await {
+            return Ok(answer);
         }
+        let (vote, after) = (request.vote, request.prev_log_id);
         let order = Order::Append {
             ballot: vote.into(),
-            after: prev_log_id.map(Into::into),
-            committed: leader_commit.map(Into::into),
-            entries: entries.iter().map(Entry::to_bytes).collect(),
+            after: after.map(Into::into),
+            committed: request.leader_commit.map(Into::into),
+            entries: request.entries.iter().map(Entry::to_bytes).collect(),
         };
-        match self
-            .ask(order, entries.last().map(|last| (vote, last.id)))
-            .await
-        {
-            Ok(Report::Appended) => Ok(AppendEntriesResponse::Success),
-            Ok(Report::Conflict) => Ok(AppendEntriesResponse::Conflict),
-            Ok(Report::Outvoted(ballot)) => Ok(AppendEntriesResponse::HigherVote(ballot.into())),
-            other => Err(unreachable(other)),
-        }
+        let last = request.entries.last().map(|entry| entry.id);
+        Ok(response(
+            self.ask(order, Some(Sent { vote, after, last })).await,
+        )?)
     }
 
     async fn vote(

@@ -178,3 +178,25 @@ fn the_ready_made_maps_are_replicated() {
     check!(PMap);
     check!(PHashMap);
 }
+
+#[test]
+fn calls_get_through_when_every_round_trip_outlasts_a_heartbeat() {
+    let mut local = Local::new(2, &Bank::default());
+    let slow = crate::proxy::Faults {
+        delay: std::time::Duration::from_millis(70),
+        ..Default::default()
+    };
+    local
+        .proxies
+        .iter()
+        .for_each(|proxy| proxy.set(slow.clone()));
+    let bank = local.cluster().client::<PBank>();
+    for expected in 1..=2 {
+        assert_eq!(wait(bank.deposit("a", 1)).unwrap(), expected);
+        assert_eq!(wait(bank.balance("a")).unwrap(), expected);
+        // The next leader must also find out what its follower has.
+        let leader = local.leader();
+        local.stop(leader);
+        local.start(leader);
+    }
+}

@@ -150,7 +150,7 @@ impl Processes {
             };
             proxy.set(Faults {
                 nodes,
-                replies: false,
+                ..Faults::default()
             });
         }
     }
@@ -258,8 +258,8 @@ fn inject_each_fault(nodes: &mut Processes, load: &Load) {
     let before = nodes.status(nodes.leader()).applied;
     nodes.proxies.iter().for_each(|proxy| {
         proxy.set(Faults {
-            nodes: Vec::new(),
             replies: true,
+            ..Faults::default()
         })
     });
     let is_applied = |node: usize| nodes.status(node).applied > before + 8;
@@ -335,7 +335,7 @@ fn a_leader_that_is_cut_off_serves_only_stale_reads() {
     nodes.proxies.iter().for_each(|proxy| {
         proxy.set(Faults {
             nodes: ids.clone(),
-            replies: false,
+            ..Faults::default()
         })
     });
 

@@ -117,12 +117,12 @@ fn damage_is_mended_from_parity_or_else_refused() {
     );
     let state = local.settled();
     local.stop(1);
-    flip_byte(&files_ending(&local.dir(1), ".checkpoint")[0], 1000);
+    flip_byte(&files_ending(local.dir(1), ".checkpoint")[0], 1000);
     local.start(1);
     comes_to_hold(&local.addresses[1], &state);
 
     local.stop(1);
-    std::fs::remove_file(&files_ending(&local.dir(1), ".checkpoint")[0]).unwrap();
+    std::fs::remove_file(&files_ending(local.dir(1), ".checkpoint")[0]).unwrap();
     let error = local
         .run(1, |options, dir| options.start::<PBank>(dir, ANY_PORT))
         .unwrap_err();

@@ -14,6 +14,8 @@ pub struct Faults {
     pub nodes: Vec<u64>,
     /// What the node says to clients, once it has greeted them.
     pub replies: bool,
+    /// Nothing is lost by this, but what the node says to other nodes is held back.
+    pub delay: std::time::Duration,
 }
 
 #[derive(Default)]
@@ -108,6 +110,8 @@ fn relay(mut caller: TcpStream, rules: &Mutex<Rules>) -> Option<()> {
     thread::scope(|scope| {
         scope.spawn(|| pump(&caller, &node, |_| was_cut || is_cut()));
         pump(&node, &caller, |bytes| {
+            let delay = rules.lock().unwrap().faults.delay;
+            from.inspect(|_| thread::sleep(delay));
             was_cut || is_cut() || loses_replies(bytes)
         });
     });

@@ -121,7 +121,7 @@ pub fn comes_to_hold(address: &str, expected: &Bank) {
 /// A cluster in this process. Its addresses are the proxies', so they outlast a restart.
 pub struct Local {
     nodes: Vec<Option<Node>>,
-    proxies: Vec<crate::proxy::Proxy>,
+    pub proxies: Vec<crate::proxy::Proxy>,
     pub addresses: Vec<String>,
     dir: TempDir,
 }
