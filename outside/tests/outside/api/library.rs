@@ -110,7 +110,7 @@ const _: fn(&Store, &Path) = |store, dir| {
 };
 
 /// Generic over the handle, as a library built on Pronto would be.
-fn any_handle<H: Handle>(handle: &H, task: fn(&H::State) -> &Task<u8>) {
+fn _any_handle<H: Handle>(handle: &H, task: fn(&H::State) -> &Task<u8>) {
     typed! {
         handle.read() => Result<ReadGuard<'_, H::State>>;
         handle.batch(|_: &H| Ok(1u8)) => Result<u8>;
@@ -125,7 +125,6 @@ fn any_handle<H: Handle>(handle: &H, task: fn(&H::State) -> &Task<u8>) {
         handle.stats() => Stats;
     }
 }
-const _: fn(&PBank, fn(&Bank) -> &Task<u8>) = any_handle;
 
 const _: fn(Lock<u8>, Task<u8>, Step<'_, u8>) = |mut lock, mut task, step| {
     typed! {

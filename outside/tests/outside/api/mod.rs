@@ -6,7 +6,7 @@
 macro_rules! typed {
     ($($value:expr => $type:ty;)*) => {
         $(_ = || {
-            let _: $type = $value;
+            let _value: $type = $value;
         };)*
     };
 }

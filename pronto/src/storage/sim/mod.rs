@@ -5,7 +5,7 @@
 //! carries on. So one run of a workload yields all its crash states:
 //!
 //! ```
-//! use pronto::storage::{Access, Disk, sim::{Device, SimDisk}};
+//! use pronto::__private::storage::{Access, Disk, sim::{Device, SimDisk}};
 //! use std::sync::mpsc::channel;
 //!
 //! let disk = SimDisk::new(Device::Block, 1);
