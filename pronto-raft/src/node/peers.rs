@@ -206,6 +206,8 @@ impl RaftNetworkFactory<Types> for Network {
     }
 }
 
+type Exchange = JoinHandle<Result<Report, String>>;
+
 /// An append that has been sent.
 #[derive(Clone, Copy)]
 struct Sent {
@@ -220,7 +222,7 @@ pub struct Peer {
     peers: Arc<Peers>,
     route: Arc<Route>,
     /// The exchange that is going on.
-    flight: Option<(JoinHandle<Result<Report, String>>, Option<Sent>)>,
+    flight: Option<(Exchange, Option<Sent>)>,
     /// The last entries whose report came late. A heartbeat may come before their retry.
     delivered: Option<Sent>,
 }
