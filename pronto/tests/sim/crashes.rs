@@ -18,22 +18,25 @@ use crate::run::{Crash, Run};
 use crate::script::{Act, Script, Setup, shadow_checkpoint, tours};
 use crate::tap::{Cause, Draw};
 
-/// Explores the scripts of one seed after another, until `total` has `wanted` states.
+/// Explores the scripts of one seed after another, until `total` has `wanted` states. It goes on
+/// past a seed that fails, so that one long run shows them all, and returns the first failure.
 fn explore_seeds(seeds: &AtomicU64, total: &Mutex<Tally>, wanted: u64) -> Result<()> {
+    let mut verdict = Ok(());
     while total.lock().states < wanted {
         let (seed, mut checker) = (seeds.fetch_add(1, Relaxed), Checker::new(40));
         let outcome = checker.explore(&Script::random(seed), Draw::Steps(1), seed);
         let mut total = total.lock();
         total.add(checker.tally);
-        if outcome.is_err() {
-            // This stops the other threads too.
-            total.states = wanted;
-            return outcome.with_context(|| format!("PRONTO_SEED={seed}"));
+        if let Err(error) = &outcome {
+            // A script that fails before its first crash must still bring the end nearer.
+            total.states += 100;
+            println!("PRONTO_SEED={seed} fails: {}", error.root_cause());
         } else if seed.is_multiple_of(25) {
             println!("at seed {seed}: {total:?}");
         }
+        verdict = verdict.and(outcome.with_context(|| format!("PRONTO_SEED={seed}")));
     }
-    Ok(())
+    verdict
 }
 
 #[test]

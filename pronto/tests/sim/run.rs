@@ -202,12 +202,14 @@ impl Run {
             is_tidy,
             ..
         } = self.model;
+        // A read that fails with `EIO` is a bad block, and is mended as one.
         ensure!(
-            has_damage || recovery.repaired == 0,
+            has_damage || had_fault || recovery.repaired == 0,
             "no damage, yet {recovery:?}"
         );
+        // An open on a full disk leaves a torn tail for the next one to trim again.
         ensure!(
-            has_damage || !is_tidy || recovery.trimmed_bytes == 0,
+            has_damage || had_fault || !is_tidy || recovery.trimmed_bytes == 0,
             "idle, yet {recovery:?}"
         );
         // These two are no doubts about the image's files.
