@@ -12,7 +12,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 ///
 /// A call that returns an error has changed nothing, with one exception: after
 /// [`SyncFailed`](Error::SyncFailed) it is either whole or absent.
-#[derive(Clone, Debug, thiserror::Error)]
+#[derive(Clone, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say what each field is")]
 pub enum Error {
@@ -104,8 +104,8 @@ pub enum Error {
 
     /// The log holds calls to a method that has since changed or gone.
     #[error(
-        "the log of {object:?} holds {calls} call(s) to `{method}`, which {}; close the store once \
-         with the old build, or keep the old method under #[op(name = {method:?})]{}",
+        "the log of {object:?} holds {calls} call(s) to `{method}`, which {}; open the object and \
+         close the store with the old build, or keep the old method, word for word, under #[op(name = {method:?})]{}",
         if *removed { "this program does not have" } else { "has changed" },
         if *removed { "" } else { ", or open with replay_changed_ops(true)" }
     )]
@@ -119,8 +119,8 @@ pub enum Error {
 
     /// A logged call failed when it was run again.
     #[error(
-        "call {call} of {object:?}, to `{method}`, cannot be replayed: {reason}; close the store \
-         once with the build that logged it"
+        "call {call} of {object:?}, to `{method}`, cannot be replayed: {reason}; give a new field \
+         #[serde(default)], or open the object and close the store with the build that logged it"
     )]
     #[non_exhaustive]
     ReplayFailed {
@@ -206,7 +206,7 @@ pub enum Error {
     /// Replaying the log gives another state than the live one.
     #[error(
         "replaying the log of {object:?} gives another state than the live one, so an operation \
-         depends on more than its arguments (hash map order, a global?); checkpoint() keeps the \
+         depends on more than its arguments (a clock in a helper, hash order, a global?); checkpoint() keeps the \
          live state"
     )]
     #[non_exhaustive]
@@ -222,11 +222,18 @@ pub enum Error {
     },
 }
 
+/// The message, since this is what `unwrap` and a `main` that returns the error print.
+impl fmt::Debug for Error {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
+
 impl Error {
     /// The error to return from a [batch](crate::Handle::batch) to undo it.
-    pub fn aborted(reason: impl Into<String>) -> Self {
+    pub fn aborted(reason: impl fmt::Display) -> Self {
         Self::Aborted {
-            reason: reason.into(),
+            reason: reason.to_string(),
         }
     }
 

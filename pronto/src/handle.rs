@@ -7,6 +7,10 @@ use crate::state::Root;
 use crate::task::{self, Step, Task};
 
 /// What `#[persistent]` implements for the handle that it makes.
+#[diagnostic::on_unimplemented(
+    message = "`{Self}` is not a handle",
+    note = "a store gives out the handle that `#[persistent]` makes: for `Bank`, that is `PBank`"
+)]
 pub trait Wrapper: Clone + Send + Sync + 'static {
     /// The user's type.
     type State: Root;

@@ -72,7 +72,7 @@ fn logged_calls_to_a_changed_or_removed_method_are_an_error_with_the_ways_out() 
     let dir = traded(KILLED);
     let always = [
         "3 call(s) to `sell`",
-        "close the store once with the old build",
+        "open the object and close the store with the old build",
         "#[op(name = \"sell\")]",
     ];
     for shape in ["body-changed", "parameters-changed"] {
