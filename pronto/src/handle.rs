@@ -40,6 +40,10 @@ pub trait Handle: Wrapper {
     /// a call in it panics, they are all undone. Undoing rebuilds the object from its files, so
     /// check first and change last. Calls on other objects are not part of the batch.
     ///
+    /// An `Err` that a method of yours returns is only a value, and undoes nothing until `body`
+    /// passes it on: with `.map_err(Error::aborted)?` here, or with `??` in
+    /// [`try_batch`](Handle::try_batch).
+    ///
     /// ```
     /// # use pronto::prelude::*;
     /// # #[derive(Default, serde::Serialize, serde::Deserialize, Persistent)]
@@ -62,6 +66,25 @@ pub trait Handle: Wrapper {
     /// ```
     fn batch<R>(&self, body: impl FnOnce(&Self) -> Result<R>) -> Result<R> {
         self.object().core.batch(|| body(self))
+    }
+
+    /// As [`batch`](Handle::batch), with an error type of your own. Any `Err` from `body` undoes the
+    /// batch, and is returned as it is.
+    fn try_batch<R, E: From<Error>>(
+        &self,
+        body: impl FnOnce(&Self) -> Result<R, E>,
+    ) -> Result<R, E> {
+        let mut own = None;
+        let outcome = Handle::batch(self, |this| {
+            body(this).map_err(|error| {
+                own = Some(error);
+                Error::aborted("its body failed")
+            })
+        });
+        outcome.map_err(|error| match (error, own) {
+            (Error::Aborted { .. }, Some(own)) => own,
+            (error, _) => error.into(),
+        })
     }
 
     /// Runs `body` now, and leaves its wait for the disk to the returned future.

@@ -96,6 +96,40 @@ fn a_method_that_returns_an_error_is_logged() {
 }
 
 #[test]
+fn a_methods_own_error_undoes_a_batch_only_when_it_is_passed_on() {
+    let bench = Bench::new();
+    let passed_on = bench
+        .notes
+        .try_batch(|notes| -> Result<(), Box<dyn std::error::Error>> {
+            notes.add(1, "undone")?;
+            Ok(notes.add_then_fail(2)??)
+        });
+    assert_eq!(passed_on.unwrap_err().to_string(), "refused");
+    let mapped = bench
+        .notes
+        .batch(|notes| notes.add_then_fail(2)?.map_err(pronto::Error::aborted));
+    assert_eq!(format!("{mapped:?}"), "Err(the batch was undone: refused)");
+    assert_eq!(bench.notes.all().unwrap().edits, 0);
+
+    assert!(
+        bench
+            .notes
+            .batch(|notes| notes.add_then_fail(2))
+            .unwrap()
+            .is_err()
+    );
+    assert_eq!(
+        bench
+            .after_kill::<PNotes>("notes")
+            .unwrap()
+            .all()
+            .unwrap()
+            .edits,
+        1
+    );
+}
+
+#[test]
 fn a_method_that_calls_its_own_is_logged_once() {
     let bench = Bench::new();
     bench.notes.add_twice(1, "pair").unwrap();

@@ -114,6 +114,7 @@ fn _any_handle<H: Handle>(handle: &H, task: fn(&H::State) -> &Task<u8>) {
     typed! {
         handle.read() => Result<ReadGuard<'_, H::State>>;
         handle.batch(|_: &H| Ok(1u8)) => Result<u8>;
+        handle.try_batch(|_: &H| Ok::<_, Error>(1u8)) => Result<u8>;
         handle.defer(|_: &H| Ok(1u8)) => Pending<u8>;
         handle.defer(|_| Ok(1u8)).wait() => Result<u8>;
         handle.run_task(1usize, task, |_: Step<'_, u8>| Ok(())) => anyhow::Result<()>;
