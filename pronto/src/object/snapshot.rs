@@ -200,8 +200,10 @@ impl<T: Root> Core<T> {
             .map_err(into_io)
             .doing("write", &path)
             .and_then(|written| {
-                // An image is only a cache, so the log must hold its calls first.
+                // An image is only a cache, so the log must hold its calls first. A recovery will
+                // skip them, and so could not give them the parity that a crash had left out.
                 log.sync()?;
+                log.protect()?;
                 log.update(|manifest| {
                     manifest.image = Some(ImageRef {
                         token: token.0,
@@ -306,7 +308,13 @@ impl<T: Root> Core<T> {
             self.runtime.options.keep_calls
         };
         match log.sync() {
-            Ok(()) => log.update(|manifest| manifest.add_checkpoint(checkpoint, keep_calls))?,
+            Ok(()) => {
+                if keep_calls > 0 {
+                    // A recovery skips kept log too. A failure here comes again below.
+                    _ = log.protect();
+                }
+                log.update(|manifest| manifest.add_checkpoint(checkpoint, keep_calls))?;
+            }
             Err(_) if log.committed() == checkpoint.calls => log.restart(checkpoint)?,
             Err(error) => return Err(error),
         }

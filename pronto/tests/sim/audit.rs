@@ -13,7 +13,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use crate::run::STORE;
 
 /// Whatever a sidecar claims to cover, it and its data file hold whole. A checkpoint has one, and
-/// with `is_protected` so has all the sealed log that a recovery would replay.
+/// with `is_protected` so has all the sealed log, even what a recovery would skip.
 pub fn parity(disk: &SimDisk, is_protected: bool) -> Result<()> {
     let manifests = disk
         .files()
@@ -41,16 +41,11 @@ pub fn parity(disk: &SimDisk, is_protected: bool) -> Result<()> {
 
 fn audit_object(folder: &Folder, is_protected: bool) -> Result<()> {
     let manifest = slots::read(folder)?.manifest;
-    let start = manifest
-        .image
-        .map_or(manifest.checkpoint().calls, |image| image.calls);
     for checkpoint in &manifest.checkpoints {
         audit_file(folder, checkpoint.file, checkpoint.size)?;
     }
     for segment in &manifest.segments {
-        let owed = segment
-            .sealed
-            .filter(|span| is_protected && span.last() > start);
+        let owed = segment.sealed.filter(|_| is_protected);
         audit_file(folder, segment.file, owed.map_or(0, |span| span.bytes))?;
     }
     Ok(())

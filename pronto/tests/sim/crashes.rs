@@ -75,11 +75,21 @@ fn every_crash_state_keeps_the_promises() -> Result<()> {
 }
 
 #[test]
+fn a_kill_in_a_snapshot_leaves_no_log_under_it_without_parity() -> Result<()> {
+    recover_from_kills_in(Act::Snapshot, &[Act::Open, Act::Sync])
+}
+
+#[test]
 fn a_kill_while_parity_is_extended_leaves_the_next_open_to_finish_it() -> Result<()> {
+    recover_from_kills_in(Act::Sync, &[Act::Open; 8])
+}
+
+/// Kills a writer at the steps of `act`, plays `then` on each wreck, and cuts the power after that.
+fn recover_from_kills_in(act: Act, then: &[Act]) -> Result<()> {
     let mut run = Run::new(Setup::PLAIN, Draw::Nothing, seed());
     run.play(&[Act::Do(Method::Write, 40)])?;
     run.tap.lock().draw = Draw::Steps(1);
-    run.play(&[Act::Sync])?;
+    run.play(&[act])?;
     let kills = run
         .into_crashes()
         .into_iter()
@@ -91,7 +101,7 @@ fn a_kill_while_parity_is_extended_leaves_the_next_open_to_finish_it() -> Result
     } in kills
     {
         let mut run = Run::on(wreck.disk, setup, model, Draw::BetweenActs, seed());
-        run.play(&[Act::Open; 8])?;
+        run.play(then)?;
         Checker::shallow().judge_all(run.into_crashes(), seed())?;
     }
     Ok(())
