@@ -204,7 +204,7 @@ impl Run {
         } = self.model;
         // A read that fails with `EIO` is a bad block, and is mended as one.
         ensure!(
-            has_damage || had_fault || recovery.repaired == 0,
+            has_damage || self.failures() > 0 || recovery.repaired == 0,
             "no damage, yet {recovery:?}"
         );
         // An open on a full disk leaves a torn tail for the next one to trim again.
