@@ -71,6 +71,36 @@ fn callers_that_wait_together_share_a_sync() {
     assert_eq!(balances(&sim.after_power_cut()), [4; 4]);
 }
 
+/// Crowds of changing size leave callers waiting for others that never come, and the explicit syncs
+/// release some of them out of turn.
+#[test]
+fn no_caller_is_left_waiting_when_syncs_come_from_elsewhere() {
+    let dir = temp_dir();
+    let store = Store::options().durability(Durability::Power).open(&dir);
+    let store = store.unwrap();
+    let bank: PBank = store.get_or_create("bank").unwrap();
+    let mut calls = 0;
+    for crowd in [8, 2, 8, 3].into_iter().cycle().take(400) {
+        let spawn = |caller: usize| {
+            let bank = bank.clone();
+            std::thread::spawn(move || bank.add(caller % 4, 1).unwrap())
+        };
+        let first = spawn(0);
+        while bank.stats().calls == calls {
+            std::thread::yield_now();
+        }
+        let others: Vec<_> = (1..crowd).map(spawn).collect();
+        store.sync().unwrap();
+        let mut callers = others.iter().chain([&first]).peekable();
+        eventually("every caller", || {
+            while callers.next_if(|caller| caller.is_finished()).is_some() {}
+            callers.peek().is_none()
+        });
+        calls += crowd as u64;
+    }
+    assert_eq!(balances(&bank).iter().sum::<i64>(), calls as i64);
+}
+
 #[test]
 fn a_deferred_call_frees_the_executor_and_resolves_once_durable() {
     let ((sim, sync), is_done) = (with_stalled_sync(), AtomicBool::new(false));
