@@ -96,10 +96,16 @@ fn write_again(folder: &Folder, mark: Bookmark, from: u64) -> Result<()> {
 }
 
 /// Gives back the unused space of a segment whose seal is durable.
+///
+/// A long one also leaves the page cache. It will be read once at most, and its pages then serve the
+/// next segment, where they would have pushed out the cache of other files.
 pub fn trim(folder: &Folder, mark: Bookmark) -> Result<()> {
+    const LONG: u64 = 16 << 20;
     let path = folder.data_path(mark.file);
-    folder
-        .open(&path, Access::Write)?
-        .truncate(mark.span.bytes)
-        .doing("trim", &path)
+    let file = folder.open(&path, Access::Write)?;
+    file.truncate(mark.span.bytes).doing("trim", &path)?;
+    if mark.span.bytes >= LONG {
+        file.forget_cached();
+    }
+    Ok(())
 }

@@ -11,7 +11,7 @@ use crate::journal::segment;
 use crate::storage::{Mapping, Pager, Route};
 
 /// From this size on, a worker streams its own arguments too: they would only flush its cache.
-const STREAM_FROM: usize = 32 << 10;
+const STREAM_FROM: usize = 4 << 10;
 /// A store's first segments are small, so that a thousand idle objects cost little.
 pub(super) const SMALLEST: usize = 32 << 10;
 pub(super) const LARGEST: usize = 64 << 20;

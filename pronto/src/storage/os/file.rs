@@ -65,6 +65,7 @@ impl File for OsFile {
     }
 
     fn sync(&self) -> io::Result<()> {
+        platform::write_back_gently(&self.0)?;
         // On Apple's systems std makes this F_FULLFSYNC, which also empties the drive's cache.
         self.0.sync_data()
     }

@@ -44,6 +44,11 @@ impl Region {
         Ok(Self { start, size, page })
     }
 
+    #[cfg(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable)))]
+    pub(super) fn size(&self) -> usize {
+        self.size
+    }
+
     /// The address and length of `range`, widened to begin on a page.
     fn pages(&self, range: Range<usize>) -> (*mut libc::c_void, usize) {
         assert_within(range.start, range.len(), self.size);

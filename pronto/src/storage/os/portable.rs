@@ -12,6 +12,10 @@ pub(super) fn reserve(_: &fs::File, _: u64) -> io::Result<bool> {
     Ok(false)
 }
 
+pub(super) fn write_back_gently(_: &fs::File) -> io::Result<()> {
+    Ok(())
+}
+
 pub(super) fn forget_cached(_: &fs::File) {}
 
 pub(super) fn map(file: &fs::File, size: usize, _: Pace) -> io::Result<(Pages, Stores)> {

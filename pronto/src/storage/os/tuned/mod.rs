@@ -14,6 +14,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io};
 use stores::Medium;
 
@@ -22,17 +23,41 @@ const HUGE_PAGE: usize = 2 << 20;
 /// A writer that syncs less than this at a time is better off with small pages.
 const TRICKLE: usize = 256 << 10;
 
+/// The zeros that go to the disk at one time, ahead of a writer that syncs every few entries.
+const PAVING: usize = 256 << 10;
+
+/// The most that one file has queued for the disk while it is synced.
+const WRITE_BACK_STEP: u64 = 8 << 20;
+
 /// Reserves the first `size` bytes, or returns false if the file system cannot.
 pub(super) fn reserve(file: &fs::File, size: u64) -> io::Result<bool> {
     let size = i64::try_from(size).map_err(|_| io::Error::from_raw_os_error(libc::EFBIG))?;
     // SAFETY: the call takes no pointer, and the descriptor is open.
     match retry_raw(|| unsafe { libc::fallocate(file.as_raw_fd(), 0, 0, size) }) {
         Ok(()) => Ok(true),
-        Err(error) if is_unsupported(&error) || error.raw_os_error() == Some(libc::ENOSYS) => {
-            Ok(false)
-        }
+        Err(error) if is_unsupported(&error) => Ok(false),
         Err(error) => Err(error),
     }
+}
+
+/// Writes a large file back a piece at a time. Queued whole, it would hold up the syncs of every log
+/// on the disk for as long as it takes. It makes nothing durable.
+///
+/// The kernel reports a failed write only once, so an error from here stands for the sync's.
+pub(super) fn write_back_gently(file: &fs::File) -> io::Result<()> {
+    const AND_WAIT: libc::c_uint = libc::SYNC_FILE_RANGE_WAIT_BEFORE
+        | libc::SYNC_FILE_RANGE_WRITE
+        | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    for step in 0..file.metadata()?.len() / WRITE_BACK_STEP {
+        let (start, len) = ((step * WRITE_BACK_STEP) as i64, WRITE_BACK_STEP as i64);
+        // SAFETY: the call takes no pointer, and the descriptor is open.
+        let call = || unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, AND_WAIT) };
+        match retry_raw(call) {
+            Err(error) if is_unsupported(&error) => break,
+            other => other?,
+        }
+    }
+    Ok(())
 }
 
 /// Drops the file's clean, unmapped pages from the page cache.
@@ -42,7 +67,10 @@ pub(super) fn forget_cached(file: &fs::File) {
 }
 
 fn is_unsupported(error: &io::Error) -> bool {
-    matches!(error.raw_os_error(), Some(libc::EINVAL | libc::EOPNOTSUPP))
+    matches!(
+        error.raw_os_error(),
+        Some(libc::EINVAL | libc::EOPNOTSUPP | libc::ENOSYS)
+    )
 }
 
 pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages, Stores)> {
@@ -55,14 +83,12 @@ pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages
         Err(error) if is_unsupported(&error) => (map_cached(file, size, pace)?, Medium::PageCache),
         Err(error) => return Err(error),
     };
-    let has_large_folios = medium == Medium::PageCache && pace == Pace::Bulk;
-    Ok((
-        Pages {
-            region,
-            has_large_folios,
-        },
-        Stores::best(medium),
-    ))
+    let pages = Pages {
+        region,
+        pace: (medium == Medium::PageCache).then_some(pace),
+        paved_to: 0.into(),
+    };
+    Ok((pages, Stores::best(medium)))
 }
 
 /// Maps through the page cache, which is dirtied and written back in folios of up to 2 MB.
@@ -89,7 +115,24 @@ fn map_cached(file: &fs::File, size: usize, pace: Pace) -> io::Result<Region> {
 
 pub(super) struct Pages {
     pub(super) region: Region,
-    has_large_folios: bool,
+    /// `None` if the page cache is bypassed.
+    pace: Option<Pace>,
+    /// How far the file has blocks that were written, and not just reserved.
+    paved_to: AtomicUsize,
+}
+
+impl Pages {
+    /// Widens a short range, now and then, over the zeros that follow it. The first write to a
+    /// reserved block changes the file system's records, which costs a sync a second trip to the disk.
+    fn paving(&self, range: Range<usize>) -> Range<usize> {
+        if range.len() >= PAVING / 4 || range.end <= self.paved_to.load(Relaxed) {
+            return range;
+        }
+        let end = (range.end + PAVING).min(self.region.size()).max(range.end);
+        self.prefault(range.end..end);
+        self.paved_to.store(end, Relaxed);
+        range.start..end
+    }
 }
 
 impl Pager for Pages {
@@ -105,8 +148,11 @@ impl Pager for Pages {
     }
 
     fn sync(&self, range: Range<usize>) -> io::Result<()> {
+        if self.pace == Some(Pace::Synced) {
+            return self.region.msync(self.paving(range));
+        }
         self.region.msync(range.clone())?;
-        if self.has_large_folios && (1..TRICKLE).contains(&range.len()) {
+        if self.pace == Some(Pace::Bulk) && (1..TRICKLE).contains(&range.len()) {
             // Otherwise each entry of a slow writer would rewrite the whole folio around it.
             // SAFETY: this advice only ages a page, for which Linux splits the folio that holds it.
             let _ = unsafe {
@@ -115,5 +161,27 @@ impl Pager for Pages {
             };
         }
         Ok(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::unix::fs::FileExt;
+
+    #[test]
+    fn short_syncs_are_widened_now_and_then_and_change_no_byte() {
+        const SIZE: usize = PAVING + 8192;
+        let file = tempfile::tempfile().unwrap();
+        file.write_all_at(b"last", SIZE as u64 - 4).unwrap();
+        let (pages, _) = map(&file, SIZE, Pace::Synced).unwrap();
+        assert_eq!(pages.paving(0..PAVING / 2), 0..PAVING / 2);
+        assert_eq!(pages.paving(0..100), 0..PAVING + 100);
+        assert_eq!(pages.paving(100..PAVING), 100..PAVING);
+        assert_eq!(pages.paving(PAVING..PAVING + 101), PAVING..SIZE);
+        pages.sync(SIZE - 4..SIZE).unwrap();
+        let mut bytes = vec![1; SIZE];
+        file.read_exact_at(&mut bytes, 0).unwrap();
+        assert!(bytes.ends_with(b"last") && bytes[..SIZE - 4].iter().all(|&byte| byte == 0));
     }
 }
