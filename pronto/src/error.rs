@@ -15,6 +15,8 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 #[derive(Clone, thiserror::Error)]
 #[non_exhaustive]
 #[allow(missing_docs, reason = "the messages say what each field is")]
+// With a narrower tag, every `Result` is copied in pieces that stall the processor's store buffer.
+#[repr(u64)]
 pub enum Error {
     /// The operating system refused a file operation.
     #[error("cannot {action} {path:?}: {source}")]

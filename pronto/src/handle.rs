@@ -30,6 +30,7 @@ pub trait Wrapper: Clone + Send + Sync + 'static {
 pub trait Handle: Wrapper {
     /// Borrows the state. Operations wait until the guard is dropped, and one called by this thread
     /// meanwhile is an error.
+    #[inline(always)]
     fn read(&self) -> Result<ReadGuard<'_, Self::State>> {
         self.object().core.read()
     }

@@ -35,11 +35,17 @@ thread_local! {
     };
 }
 
+/// Unlike `with`, `try_with` is inlined.
+#[inline(always)]
+fn with_route<R>(call: impl FnOnce(&Route) -> R) -> R {
+    ROUTE.try_with(call).expect("the route has no destructor")
+}
+
 #[inline]
 fn switch(heap: Option<&'static Control>) -> Option<&'static Control> {
     // The optimiser does not know that allocations depend on the route.
     compiler_fence(SeqCst);
-    let before = ROUTE.with(|route| {
+    let before = with_route(|route| {
         // SAFETY: the only other reference is in `with_lane`, which never gets here while it has it.
         unsafe { **route.held.get() = None };
         route.heap.replace(heap)
@@ -51,7 +57,7 @@ fn switch(heap: Option<&'static Control>) -> Option<&'static Control> {
 /// Runs `call` on a lane of `heap`, to which this thread is routed. Gives up if that heap is gone.
 #[inline]
 fn with_lane<R>(heap: &'static Control, call: impl FnOnce(&mut Held) -> R) -> Option<R> {
-    let slot = ROUTE.with(|route| route.held.get());
+    let slot = with_route(|route| route.held.get());
     // SAFETY: the slot is this thread's, and calls on a lane neither allocate nor change the route.
     match unsafe { &mut **slot } {
         Some(held) => Some(call(held)),
@@ -61,7 +67,7 @@ fn with_lane<R>(heap: &'static Control, call: impl FnOnce(&mut Held) -> R) -> Op
 
 #[inline(never)]
 fn with_new_lane<R>(heap: &'static Control, call: impl FnOnce(&mut Held) -> R) -> Option<R> {
-    ROUTE.with(|route| {
+    with_route(|route| {
         let mut lane = route.last_lane.get();
         let Some(held) = heap.attach(&mut lane) else {
             return heap.visit(call);
@@ -112,7 +118,7 @@ pub struct Scope<'a> {
 impl Scope<'_> {
     #[inline]
     pub(super) fn new(heap: &'static Control) -> Self {
-        if !ROUTE.with(|route| route.takes_faults.replace(true)) {
+        if !with_route(|route| route.takes_faults.replace(true)) {
             os::unblock_faults();
         }
         Self {
@@ -144,7 +150,7 @@ pub(crate) struct Routed(&'static Control);
 impl Routed {
     #[inline]
     pub fn current() -> Option<Self> {
-        ROUTE.with(|route| route.heap.get()).map(Self)
+        with_route(|route| route.heap.get()).map(Self)
     }
 
     pub fn alloc(self, layout: Layout) -> *mut u8 {

@@ -41,18 +41,19 @@ impl<T: Root> Object<T> {
 
     /// Runs `&self` method number `method`, which can be run twice, and so need not hold concurrent
     /// operations back: if they get in its way, it starts again without them.
-    #[inline]
+    #[inline(always)]
     pub fn query_repeatable<R>(&self, method: usize, read: impl Fn(&T) -> R) -> Result<R> {
         if !Core::<T>::CONCURRENT {
             return self.query(read);
         }
         match self.core.glance(method, &read) {
-            Some(outcome) => outcome,
+            Some(value) => Ok(value),
             None => self.query_again(&read),
         }
     }
 
     #[cold]
+    #[inline(never)]
     fn query_again<R>(&self, read: &impl Fn(&T) -> R) -> Result<R> {
         self.query(read)
     }
@@ -81,18 +82,18 @@ impl HushingReads {
 }
 
 impl<T: Root> Core<T> {
-    #[inline]
+    #[inline(always)]
     pub(crate) fn read(&self) -> Result<ReadGuard<'_, T>> {
         frame::refuse_nested()?;
         let reading = self.view()?;
         if self.waits_for_disk.get() && !reading.is_leased() {
-            self.wait_for_disk(self.log()?.committed())?;
+            self.wait_for_all_calls()?;
         }
         Ok(ReadGuard(reading))
     }
 
     /// Takes the gate for reading, with the state ready and no operation running.
-    #[inline]
+    #[inline(always)]
     pub(super) fn view(&self) -> Result<Reading<'_, Slot<T>>> {
         loop {
             let reading = self.gate.view().map_err(|stuck| self.stuck(stuck))?;
@@ -100,36 +101,46 @@ impl<T: Root> Core<T> {
                 return Ok(reading);
             }
             drop(reading);
-            self.write()?;
+            self.wait_until_ready()?;
         }
     }
 
-    /// `None` if the read must take the slow way.
-    #[inline]
-    fn glance<R>(&self, method: usize, read: &impl Fn(&T) -> R) -> Option<Result<R>> {
+    #[cold]
+    #[inline(never)]
+    fn wait_until_ready(&self) -> Result<()> {
+        self.write().map(drop)
+    }
+
+    #[inline(never)]
+    fn wait_for_all_calls(&self) -> Result<()> {
+        self.wait_for_disk(self.log()?.committed())
+    }
+
+    /// `None` if the read must take the slow way, which also reports any error.
+    #[inline(always)]
+    fn glance<R>(&self, method: usize, read: &impl Fn(&T) -> R) -> Option<R> {
         if frame::mode() != frame::Mode::Free || self.hushing_reads.has(method) {
             return None;
         }
-        let reading = self
-            .gate
-            .glance()
-            .ok()
-            .filter(|_| self.status() == Status::Ready)?;
-        let state = ready(reading.as_ref()).state();
-        let Some(outcome) = phase::untorn(|| catch_unwind(AssertUnwindSafe(|| read(state)))) else {
+        let glancing = self.gate.glance().ok()?;
+        if self.status() != Status::Ready {
+            return None;
+        }
+        let (state, mut value) = (ready(glancing.as_ref()).state(), None);
+        // After a panic there is no value. It may only have met a lock that a failed call poisoned.
+        let attempt = AssertUnwindSafe(|| value = Some(read(state)));
+        if phase::untorn(|| drop(catch_unwind(attempt))).is_none() {
             // Unless a failed call was the cause, the method will tear again.
             if self.status() == Status::Ready {
                 self.hushing_reads.add(method);
             }
             return None;
-        };
-        // It may only have met a lock of the user's that a failed call poisoned.
-        let value = outcome.ok()?;
-        if self.waits_for_disk.get() && !reading.is_leased() {
-            let seen = self.log().ok()?.committed();
-            drop(reading);
-            return Some(self.wait_for_disk(seen).map(|()| value));
         }
-        Some(Ok(value))
+        if self.waits_for_disk.get() {
+            let seen = self.log().ok()?.committed();
+            drop(glancing);
+            self.wait_for_disk(seen).ok()?;
+        }
+        value
     }
 }

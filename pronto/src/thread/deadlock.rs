@@ -23,6 +23,8 @@ static BLOCKED: Mutex<Vec<Blocked>> = Mutex::new(Vec::new());
 
 /// Why a wait was given up.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// As wide as a pointer, so that a guard or this comes back in two registers.
+#[repr(usize)]
 pub enum Stuck {
     /// This thread holds what it waits for.
     OnItself,

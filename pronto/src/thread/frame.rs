@@ -74,10 +74,12 @@ impl Frame {
     pub fn enter(mode: Mode, facts: Option<Facts>) -> Self {
         let outer = MODE.replace(mode);
         let outer_trace = (outer != Mode::Free).then(|| TRACE.get());
-        TRACE.set(Trace {
+        let trace = Trace {
             facts,
             ..Trace::default()
-        });
+        };
+        // Unlike `set`, `try_with` is inlined. It cannot fail, as a trace has no destructor.
+        _ = TRACE.try_with(|cell| cell.set(trace));
         Self {
             outer,
             outer_trace,

@@ -39,13 +39,7 @@ impl Hold {
     /// Adds `resource` to the list.
     #[inline]
     pub fn new(resource: Resource) -> Self {
-        HELD.with(|held| match held.slots.get(held.len.get()) {
-            Some(slot) => {
-                slot.set(resource);
-                held.len.set(held.len.get() + 1);
-            }
-            None => with_overflow(|more| more.push(resource)),
-        });
+        add(resource);
         Self(resource, PhantomData)
     }
 }
@@ -53,21 +47,55 @@ impl Hold {
 impl Drop for Hold {
     #[inline]
     fn drop(&mut self) {
-        HELD.with(|held| {
-            let slots = &held.slots[..held.len.get().min(INLINE)];
-            match slots.iter().rfind(|slot| slot.get() == self.0) {
-                Some(slot) => {
-                    slot.set(slots[slots.len() - 1].get());
-                    held.len.set(slots.len() - 1);
-                }
-                None => with_overflow(|more| {
-                    more.iter()
-                        .rposition(|&held| held == self.0)
-                        .map(|at| more.swap_remove(at));
-                }),
-            }
-        });
+        remove(self.0);
     }
+}
+
+/// Adds `resource` to the list, for a guard that has no room for a [`Hold`].
+#[inline(always)]
+pub fn add(resource: Resource) {
+    with_inline(|held| match held.slots.get(held.len.get()) {
+        Some(slot) => {
+            slot.set(resource);
+            held.len.set(held.len.get() + 1);
+        }
+        None => with_overflow(move |more| more.push(resource)),
+    });
+}
+
+/// Undoes one [`add`].
+#[inline(always)]
+pub fn remove(resource: Resource) {
+    with_inline(|held| {
+        let last = held.len.get().wrapping_sub(1);
+        match held.slots.get(last) {
+            Some(slot) if slot.get() == resource => held.len.set(last),
+            _ => held.remove(resource),
+        }
+    });
+}
+
+impl Inline {
+    #[cold]
+    fn remove(&self, resource: Resource) {
+        let slots = &self.slots[..self.len.get()];
+        match slots.iter().rfind(|slot| slot.get() == resource) {
+            Some(slot) => {
+                slot.set(slots[slots.len() - 1].get());
+                self.len.set(slots.len() - 1);
+            }
+            None => with_overflow(|more| {
+                let place = more.iter().rposition(|&held| held == resource);
+                place.map(|at| more.swap_remove(at));
+            }),
+        }
+    }
+}
+
+/// Unlike `with`, `try_with` is inlined. It cannot fail, as the list has no destructor.
+#[inline(always)]
+fn with_inline(edit: impl FnOnce(&Inline)) {
+    _ = HELD.try_with(edit);
 }
 
 #[cold]

@@ -79,7 +79,7 @@ impl<T> Lock<T> {
     /// # Panics
     ///
     /// If this thread holds a write guard of this lock.
-    #[inline]
+    #[inline(always)]
     pub fn read(&self) -> LockReadGuard<'_, T> {
         LockReadGuard {
             _held: self.word.acquire(Want::Read),

@@ -18,7 +18,7 @@ use parking_lot::lock_api::{RawRwLock as _, RawRwLockRecursive as _, RawRwLockTi
 
 use super::deadlock::{self, Stuck};
 use super::frame::{self, Mode};
-use super::holds::{self, Hold, Resource};
+use super::holds::{self, Resource};
 use super::phase;
 
 /// One lock's word.
@@ -59,24 +59,24 @@ impl Word {
     }
 
     /// Waits for a guard's share. It unwinds if the call must be abandoned.
-    #[inline]
+    #[inline(always)]
     pub fn acquire(self: &Arc<Self>, want: Want) -> Held<'_> {
         assert!(
             !frame::passed_commit(),
             "an operation cannot take a Lock after op_commit()"
         );
-        let hold = if frame::mode() == Mode::Concurrent {
+        let locked = if frame::mode() == Mode::Concurrent {
             self.borrow_in_operation(want);
             None
         } else {
             phase::took();
             self.lock(want);
-            Some(Hold::new(Resource::at(&**self)))
+            holds::add(Resource::at(&**self));
+            Some(want)
         };
         let held = Held {
             word: self,
-            want,
-            hold,
+            locked,
             not_send: PhantomData,
         };
         if self.poisoned.load(Relaxed) {
@@ -85,7 +85,7 @@ impl Word {
         held
     }
 
-    #[inline]
+    #[inline(never)]
     fn borrow_in_operation(self: &Arc<Self>, want: Want) {
         if self.owner.load(Relaxed) != super::token() {
             self.lock(Want::Write);
@@ -160,6 +160,14 @@ impl Word {
     }
 
     /// For the owner alone.
+    #[inline(never)]
+    fn end_borrow(&self) {
+        let borrows = (self.borrows.load(Relaxed) - 1).max(0);
+        self.borrows.store(borrows, Relaxed);
+        self.unlock_if_unused();
+    }
+
+    /// For the owner alone.
     #[inline]
     fn unlock_if_unused(&self) {
         if self.borrows.load(Relaxed) == 0 && !self.kept.load(Relaxed) {
@@ -178,27 +186,25 @@ const HELD_ALREADY: &str = "deadlock: this thread already holds a guard of this 
 /// One guard's share of a word.
 pub struct Held<'a> {
     word: &'a Word,
-    want: Want,
-    /// `None` if it borrows from an operation's claim, and does not hold `raw` itself.
-    hold: Option<Hold>,
+    /// How it holds `raw`. `None` if it borrows from an operation's claim.
+    locked: Option<Want>,
     not_send: PhantomData<*const ()>,
 }
 
 impl Drop for Held<'_> {
-    #[inline]
+    #[inline(always)]
     fn drop(&mut self) {
         let word = self.word;
         phase::released();
-        match (&self.hold, self.want) {
+        let Some(want) = self.locked else {
+            return word.end_borrow();
+        };
+        holds::remove(Resource::at(word));
+        match want {
             // SAFETY: `acquire` locked it this way, on this thread.
-            (Some(_), Want::Read) => unsafe { word.raw.unlock_shared() },
+            Want::Read => unsafe { word.raw.unlock_shared() },
             // SAFETY: as above.
-            (Some(_), Want::Write) => unsafe { word.raw.unlock_exclusive() },
-            (None, _) => {
-                word.borrows
-                    .store((word.borrows.load(Relaxed) - 1).max(0), Relaxed);
-                word.unlock_if_unused();
-            }
+            Want::Write => unsafe { word.raw.unlock_exclusive() },
         }
     }
 }

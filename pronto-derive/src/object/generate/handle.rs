@@ -150,7 +150,7 @@ impl Generator<'_> {
             GenericParam::Lifetime(_) => None,
         });
         let arguments = read.params.iter().map(|param| &param.ident);
-        let call = quote!(move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*));
+        let call = quote!(#[inline(always)] move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*));
         match read.params.iter().all(|param| is_reusable(&param.ty)) {
             true => quote!(self.0.query_repeatable(#number, #call)),
             false => quote!(self.0.query(#call)),

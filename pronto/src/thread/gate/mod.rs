@@ -16,9 +16,11 @@
 
 #![allow(unsafe_code)]
 
+mod guards;
+
 use std::cell::UnsafeCell;
 use std::marker::PhantomData;
-use std::ops::{Deref, DerefMut};
+use std::mem::ManuallyDrop;
 use std::sync::atomic::Ordering::{Relaxed, Release, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicIsize, AtomicUsize};
 use std::time::{Duration, Instant};
@@ -27,6 +29,7 @@ use crossbeam_utils::{Backoff, CachePadded};
 use parking_lot::RawRwLock;
 use parking_lot::lock_api::{RawRwLock as _, RawRwLockRecursive as _, RawRwLockTimed as _};
 
+pub use self::guards::{Glancing, Lease, Operating, Reading, Writing};
 use super::deadlock::{self, Stuck};
 use super::holds::{self, Hold, Resource};
 
@@ -199,50 +202,65 @@ impl<D> Gate<D> {
         unsafe { unlock(&self.stripes) };
     }
 
-    /// Reads while concurrent operations may run.
-    #[inline]
-    pub fn glance(&self) -> Result<Reading<'_, D>, Stuck> {
+    /// Reads while concurrent operations may run. The lessee is refused: it must [view](Gate::view).
+    #[inline(always)]
+    pub fn glance(&self) -> Result<Glancing<'_, D>, Stuck> {
         let stripe = self.stripe();
-        let way = if stripe.lock.try_lock_shared() {
-            Way::Glance(stripe)
-        } else {
-            self.read_slowly(stripe)?
-        };
-        Ok(Reading {
+        if !stripe.lock.try_lock_shared() {
+            self.wait_to_read(stripe)?;
+        }
+        holds::add(Resource::at(self));
+        Ok(Glancing {
             gate: self,
-            way,
-            _hold: Hold::new(Resource::at(self)),
+            stripe,
+            not_send: PhantomData,
         })
     }
 
-    fn read_slowly<'a>(&self, stripe: &'a Stripe) -> Result<Way<'a>, Stuck> {
+    #[cold]
+    fn wait_to_read(&self, stripe: &Stripe) -> Result<(), Stuck> {
         if self.is_leased_here() {
-            let borrows = self.borrows.load(Relaxed);
-            if borrows < 0 {
-                return Err(Stuck::OnItself);
-            }
-            self.borrows.store(borrows + 1, Relaxed);
-            return Ok(Way::Leased);
+            return Err(Stuck::OnItself);
         }
         // A thread that holds anything goes ahead of waiting writers, who may be waiting for it.
         let holds = holds::all();
-        if holds.is_empty() || !stripe.lock.try_lock_shared_recursive() {
-            deadlock::wait(Resource::at(self), holds, |time| {
-                stripe.lock.try_lock_shared_for(time)
-            })?;
+        if !holds.is_empty() && stripe.lock.try_lock_shared_recursive() {
+            return Ok(());
         }
-        Ok(Way::Glance(stripe))
+        deadlock::wait(Resource::at(self), holds, |time| {
+            stripe.lock.try_lock_shared_for(time)
+        })
     }
 
     /// Reads while no operation runs.
-    #[inline]
+    #[inline(always)]
     pub fn view(&self) -> Result<Reading<'_, D>, Stuck> {
-        let mut reading = self.glance()?;
-        if let (true, Way::Glance(stripe)) = (self.concurrent, reading.way) {
-            reading.way = Way::View(stripe);
+        let stripe = match self.glance() {
+            // The reading takes over its lock, and its place on the thread's list.
+            Ok(glancing) => Some(ManuallyDrop::new(glancing).stripe),
+            Err(stuck) => self.borrow_from_lease(stuck).map(|()| None)?,
+        };
+        // Made first, so that it undoes the hush on an error.
+        let reading = Reading {
+            gate: self,
+            stripe,
+            not_send: PhantomData,
+        };
+        if self.concurrent && stripe.is_some() {
             self.hush()?;
         }
         Ok(reading)
+    }
+
+    /// Lets the lessee read. Any other thread stays `stuck`.
+    #[cold]
+    fn borrow_from_lease(&self, stuck: Stuck) -> Result<(), Stuck> {
+        if !self.is_leased_here() || self.borrows.load(Relaxed) < 0 {
+            return Err(stuck);
+        }
+        self.borrows.store(self.borrows.load(Relaxed) + 1, Relaxed);
+        holds::add(Resource::at(self));
+        Ok(())
     }
 
     /// Enters for a concurrent operation. The lessee is refused: it must [write](Gate::write).
@@ -282,6 +300,7 @@ impl<D> Gate<D> {
     }
 
     /// Sets the lessee's borrows. A read may outlive the lease, so the last of them unlocks.
+    #[inline(never)]
     fn settle_lease(&self, borrows: isize) {
         self.borrows.store(borrows, Relaxed);
         if borrows == 0 && !self.lease_is_open.load(Relaxed) {
@@ -317,136 +336,5 @@ unsafe fn unlock(stripes: &[CachePadded<Stripe>]) {
     for stripe in stripes.iter().rev() {
         // SAFETY: the caller's promise.
         unsafe { stripe.lock.unlock_exclusive() };
-    }
-}
-
-/// Exclusive access.
-pub struct Writing<'a, D> {
-    gate: &'a Gate<D>,
-    /// Whether it is borrowed from this thread's lease.
-    leased: bool,
-    not_send: PhantomData<*const ()>,
-}
-
-impl<D> Writing<'_, D> {
-    /// Whether it is part of a batch.
-    #[inline]
-    pub fn is_leased(&self) -> bool {
-        self.leased
-    }
-}
-
-impl<D> Deref for Writing<'_, D> {
-    type Target = D;
-
-    #[inline]
-    fn deref(&self) -> &D {
-        // SAFETY: every other thread is shut out, and this one has no other borrow.
-        unsafe { &*self.gate.data.get() }
-    }
-}
-
-impl<D> DerefMut for Writing<'_, D> {
-    #[inline]
-    fn deref_mut(&mut self) -> &mut D {
-        // SAFETY: as in `deref`.
-        unsafe { &mut *self.gate.data.get() }
-    }
-}
-
-impl<D> Drop for Writing<'_, D> {
-    #[inline]
-    fn drop(&mut self) {
-        if self.leased {
-            self.gate.settle_lease(0);
-        } else {
-            // SAFETY: the guard stands for just that, and never leaves its thread.
-            unsafe { self.gate.end_write() };
-        }
-    }
-}
-
-#[derive(Clone, Copy)]
-enum Way<'a> {
-    Glance(&'a Stripe),
-    View(&'a Stripe),
-    Leased,
-}
-
-/// Shared access for a read.
-pub struct Reading<'a, D> {
-    gate: &'a Gate<D>,
-    way: Way<'a>,
-    _hold: Hold,
-}
-
-impl<D> Reading<'_, D> {
-    /// Whether it is part of a batch.
-    #[inline]
-    pub fn is_leased(&self) -> bool {
-        matches!(self.way, Way::Leased)
-    }
-}
-
-impl<D> Deref for Reading<'_, D> {
-    type Target = D;
-
-    #[inline]
-    fn deref(&self) -> &D {
-        // SAFETY: a write needs this guard's stripe or, under a lease, no borrows.
-        unsafe { &*self.gate.data.get() }
-    }
-}
-
-impl<D> Drop for Reading<'_, D> {
-    #[inline]
-    fn drop(&mut self) {
-        let stripe = match self.way {
-            Way::Leased => return self.gate.settle_lease(self.gate.borrows.load(Relaxed) - 1),
-            Way::Glance(stripe) => stripe,
-            Way::View(stripe) => {
-                self.gate.quiet.fetch_sub(1, SeqCst);
-                stripe
-            }
-        };
-        // SAFETY: the guard was made with this stripe locked, on this thread.
-        unsafe { stripe.lock.unlock_shared() };
-    }
-}
-
-/// Shared access for a concurrent operation.
-pub struct Operating<'a, D> {
-    gate: &'a Gate<D>,
-    operators: &'a AtomicUsize,
-}
-
-impl<D> Deref for Operating<'_, D> {
-    type Target = D;
-
-    #[inline]
-    fn deref(&self) -> &D {
-        // SAFETY: the operator counted itself in, then saw no writer or locked them all out. A
-        // later writer raises `quiet`, then sees the count and waits.
-        unsafe { &*self.gate.data.get() }
-    }
-}
-
-impl<D> Drop for Operating<'_, D> {
-    #[inline]
-    fn drop(&mut self) {
-        self.operators.fetch_sub(1, Release);
-    }
-}
-
-/// Keeps the gate with this thread.
-pub struct Lease<'a, D> {
-    gate: &'a Gate<D>,
-    _hold: Hold,
-}
-
-impl<D> Drop for Lease<'_, D> {
-    fn drop(&mut self) {
-        self.gate.lease_is_open.store(false, Relaxed);
-        self.gate.settle_lease(self.gate.borrows.load(Relaxed));
     }
 }
