@@ -4,8 +4,9 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Arc;
+use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
@@ -116,6 +117,37 @@ impl Background {
             .into_iter()
             .filter(is_other)
             .for_each(|thread| _ = thread.join());
+    }
+}
+
+/// Runs `work` on a thread that gives way to others, and calls `watch` here every few milliseconds
+/// until it is done. `work` should take no lock that others wait for.
+pub fn politely<R: Send>(work: &(impl Fn() -> R + Sync), watch: impl Fn()) -> R {
+    const TICK: Duration = Duration::from_millis(10);
+    let builder = Builder::new().name("pronto-shadow".to_owned());
+    let (running, ended) = mpsc::channel::<()>();
+    std::thread::scope(|scope| {
+        let polite = move || {
+            let _running = running;
+            give_way();
+            work()
+        };
+        let Ok(thread) = builder.stack_size(REPLAY_STACK).spawn_scoped(scope, polite) else {
+            return work();
+        };
+        while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
+            watch();
+        }
+        thread.join().unwrap_or_else(|panic| resume_unwind(panic))
+    })
+}
+
+/// Leaves this thread about a tenth of a CPU that another wants. Only Linux has that for threads.
+#[allow(unsafe_code)]
+fn give_way() {
+    if cfg!(target_os = "linux") {
+        // SAFETY: the call takes no pointer. A failure only leaves the priority as it was.
+        unsafe { libc::nice(10) };
     }
 }
 

@@ -29,6 +29,8 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 pub enum Placement {
     /// In a heap of its own, from the image, as far as the object can have those.
     Heap,
+    /// From a checkpoint, as a copy that will soon be dropped.
+    Scratch,
     /// In ordinary memory, from a checkpoint.
     Plain,
 }
@@ -176,12 +178,15 @@ pub fn load<T: Root>(
             last: None,
         },
     })?;
-    let heap =
-        (wants_heap && resident::heapless_because::<T>().is_none()).then(|| new_heap(manifest));
+    let heap = match goal.placement {
+        Placement::Heap if resident::heapless_because::<T>().is_none() => new_heap(manifest),
+        Placement::Scratch => resident::scratch_heap::<T>(),
+        _ => None,
+    };
     let stored::Read {
         mut resident,
         repair,
-    } = stored::read::<T>(folder, checkpoint, heap.flatten())?;
+    } = stored::read::<T>(folder, checkpoint, heap)?;
     let mut replay = replay(
         folder,
         manifest,

@@ -20,6 +20,7 @@ mod read;
 pub mod replay;
 pub mod resident;
 mod scrub;
+mod shadow;
 mod snapshot;
 mod stats;
 pub mod stored;

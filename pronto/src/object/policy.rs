@@ -55,6 +55,11 @@ impl Backlog {
         LEAST_LOG + self.heap_bytes.map_or(self.checkpoint_bytes, by_heap)
     }
 
+    /// The log beyond which writers wait for a checkpoint.
+    pub fn most_log(&self) -> u64 {
+        4 * self.log_limit() + (1 << 30)
+    }
+
     /// Roughly how long the heap takes to load from an image.
     fn image_time(&self) -> Duration {
         Duration::from_nanos(self.heap_bytes.unwrap_or_default() / 4)
@@ -79,7 +84,7 @@ impl Backlog {
             .is_some_and(|heap| self.tail_bytes > LEAST_LOG.max(heap));
         // A checkpoint that overtook the last image would leave a large state with a slow restart.
         let lacks_image = !self.has_image && self.checkpoint_bytes > LEAST_LOG && takes_images;
-        if self.log_bytes > 4 * self.log_limit() + (1 << 30) {
+        if self.log_bytes > self.most_log() {
             Some(Due::LiveCheckpoint)
         } else if self.log_bytes > self.log_limit()
             || self.segments > SHORT_SEGMENTS + self.log_bytes / (LEAST_LOG / 4)

@@ -24,6 +24,13 @@ pub fn heapless_because<T: Root>() -> Option<String> {
     state::unfit::<T>().or_else(|| (!pronto_alloc::installed()).then(|| no_allocator.to_owned()))
 }
 
+/// A heap for a short-lived copy of a `T`, where it can have one. Huge pages make a large copy much
+/// quicker to build, and all its memory goes back to the system afterwards.
+pub fn scratch_heap<T: Root>() -> Option<Heap> {
+    let is_fit = heapless_because::<T>().is_none();
+    is_fit.then(|| Heap::new(crate::entropy::word()).ok())?
+}
+
 /// A `T`, wholly inside `heap` if there is one.
 pub struct Resident<T> {
     /// Absent only once it has been taken or is being dropped.

@@ -13,6 +13,7 @@ use pronto_alloc::Heap;
 use super::load::{self, Goal, Placement};
 use super::policy::{Due, LEAST_IMAGE};
 use super::resident::Resident;
+use super::shadow::Shadowed;
 use super::stored::{self, Print, Written};
 use super::upkeep::Schedule;
 use super::{Backing, Core, Status, ready};
@@ -93,7 +94,8 @@ impl<T: Root> Core<T> {
         }
     }
 
-    pub(super) fn snapshot_in_background(&self, log: &Log, due: Due) -> Result<()> {
+    /// Writers are made to wait for a checkpoint only if the log grows past `most_log` meanwhile.
+    pub(super) fn snapshot_in_background(&self, log: &Log, due: Due, most_log: u64) -> Result<()> {
         let heap_bytes = self.imaged_heap().map(|heap| heap.stats().used);
         if due == Due::LiveCheckpoint {
             return self.checkpoint_live(log, u64::MAX).map(drop);
@@ -120,7 +122,9 @@ impl<T: Root> Core<T> {
         {
             return Ok(());
         }
-        match self.checkpoint_by_replay(log) {
+        match self.checkpoint_by_replay(log, most_log) {
+            Ok(Shadowed::Published) => Ok(()),
+            Ok(Shadowed::Outrun) => self.checkpoint_live(log, u64::MAX).map(drop),
             Err(
                 error @ (Error::Damaged { .. }
                 | Error::ReplayFailed { .. }
@@ -131,7 +135,7 @@ impl<T: Root> Core<T> {
                 self.note(Err(error));
                 self.checkpoint_live(log, u64::MAX).map(drop)
             }
-            other => other,
+            Err(error) => Err(error),
         }
     }
 
@@ -236,7 +240,7 @@ impl<T: Root> Core<T> {
         .doing("tidy", &path)
     }
 
-    fn cut(&self, log: &Log) -> u64 {
+    pub(super) fn cut(&self, log: &Log) -> u64 {
         self.upkeep.tail_nanos.store(0, Relaxed);
         log.cut()
     }
@@ -263,44 +267,7 @@ impl<T: Root> Core<T> {
         self.publish(log, written.finish::<T>(log.catalog.parity_percent)?)
     }
 
-    /// Checkpoints a shadow copy, built from the last checkpoint and the log, while writers go on.
-    fn checkpoint_by_replay(&self, log: &Log) -> Result<()> {
-        // Stopping at a fresh image keeps that image usable.
-        let manifest = log.catalog.manifest();
-        let is_fresh = |calls: &u64| {
-            log.bytes_after(*calls) * 2 < log.bytes_after(manifest.checkpoint().calls)
-        };
-        let calls = manifest
-            .image
-            .map(|image| image.calls)
-            .filter(is_fresh)
-            .unwrap_or_else(|| self.cut(log));
-        log.sync()?;
-        let goal = Goal::new(Placement::Plain)
-            .until(calls)
-            .cancelled_by(&self.upkeep.closing);
-        // Unpinned, a segment could be sealed and trimmed meanwhile, and would then look cut short.
-        let shadow = load::load::<T>(
-            &self.folder,
-            &log.catalog.pin(),
-            &self.runtime.options,
-            goal,
-        )?;
-        let draft = log.catalog.draft(Kind::Checkpoint);
-        let parity_percent = log.catalog.parity_percent;
-        self.publish(
-            log,
-            stored::write(
-                &self.folder,
-                draft.file,
-                calls,
-                shadow.resident,
-                parity_percent,
-            )?,
-        )
-    }
-
-    fn publish(&self, log: &Log, checkpoint: CheckpointRef) -> Result<()> {
+    pub(super) fn publish(&self, log: &Log, checkpoint: CheckpointRef) -> Result<()> {
         let is_suspect = self.upkeep.is_suspect.load(Relaxed);
         let keep_calls = if is_suspect {
             0

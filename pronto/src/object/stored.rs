@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use pronto_alloc::Heap;
 
-use super::resident::{Resident, guarded};
+use super::policy::LEAST_IMAGE;
+use super::resident::{Resident, guarded, scratch_heap};
 use crate::codec::{self, Digest, ErrorKind};
 use crate::error::{Error, IoContext, Result};
 use crate::journal::checkpoint::{Reader, Writer};
@@ -128,7 +129,8 @@ impl Written<'_> {
             reason: format!("its state would not come back exactly from a checkpoint ({reason})"),
         };
         let checkpoint = self.writer.finish(parity_percent)?;
-        let copy = match read::<T>(self.folder, checkpoint, None) {
+        let heap = (checkpoint.size >= LEAST_IMAGE).then(scratch_heap::<T>);
+        let copy = match read::<T>(self.folder, checkpoint, heap.flatten()) {
             Err(Error::Incompatible { reason, .. }) => return Err(inexact(&reason)),
             other => other?.resident,
         };

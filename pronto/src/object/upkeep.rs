@@ -237,7 +237,7 @@ impl<T: Root> Core<T> {
             return;
         };
         let start = Instant::now();
-        let outcome = self.snapshot_in_background(log, due);
+        let outcome = self.snapshot_in_background(log, due, backlog.most_log());
         schedule.last_cost = start.elapsed();
         schedule.last_seen = None;
         schedule.not_before = outcome
