@@ -60,6 +60,7 @@ impl Heap {
     }
 
     /// Whether `address` is in this heap's mappings.
+    #[inline]
     pub fn contains(&self, address: *const u8) -> bool {
         space::owner(address.addr()).is_some_and(|owner| ptr::eq(owner, self.control))
     }

@@ -40,6 +40,7 @@ pub use walk::{
     label = "`Persistent` is not implemented for `{Self}`",
     note = "if the type is yours, add `#[derive(Persistent)]` to it",
     note = "if it is from bytes, chrono, indexmap, rust_decimal, serde_json, time or uuid, turn on pronto's feature of that name",
+    note = "a handle such as `PMap` is an object of its own: inside a struct, use a plain `BTreeMap` or `Vec`",
     note = "otherwise mark the field `#[persistent(foreign)]` or wrap the type in `pronto::Foreign`"
 )]
 pub trait Persistent: 'static {

@@ -1,7 +1,8 @@
 //! Questions about a type, answered from the graph of all the types it can hold.
 
 use std::any::TypeId;
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::hash::{BuildHasherDefault, Hasher};
 
 use serde::{Deserialize, Serialize};
 
@@ -53,10 +54,33 @@ fn reachable<T: Persistent + ?Sized>() -> Vec<Node> {
     nodes
 }
 
+/// A walk asks it about every part of every element, so a look-up must be a few instructions.
+pub(super) type TypeSet = HashSet<TypeId, BuildHasherDefault<Unhashed>>;
+
+/// Passes on a [`TypeId`], which is a hash already.
+#[derive(Default)]
+pub(super) struct Unhashed(u64);
+
+impl Hasher for Unhashed {
+    fn write(&mut self, bytes: &[u8]) {
+        self.0 ^= xxhash_rust::xxh3::xxh3_64(bytes);
+    }
+
+    #[inline]
+    fn write_u64(&mut self, word: u64) {
+        self.0 ^= word;
+    }
+
+    #[inline]
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
 /// The types inside `T` in which `job` has work, at any depth.
-pub(super) fn types_with_work<T: Persistent + ?Sized>(job: Job) -> BTreeSet<TypeId> {
+pub(super) fn types_with_work<T: Persistent + ?Sized>(job: Job) -> TypeSet {
     let nodes = reachable::<T>();
-    let mut found = BTreeSet::new();
+    let mut found = TypeSet::default();
     loop {
         let before = found.len();
         for Node {

@@ -7,13 +7,12 @@
 #![allow(unsafe_code)]
 
 use std::any::TypeId;
-use std::collections::BTreeSet;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Persistent;
 use super::shape::{Field, Job};
-use super::survey::{place, types_with_work};
+use super::survey::{TypeSet, place, types_with_work};
 
 fn with_stack(step: impl FnOnce()) {
     stacker::maybe_grow(128 << 10, 4 << 20, step);
@@ -75,7 +74,7 @@ pub fn variant_tally<T: Persistent + ?Sized>(value: &T) -> u64 {
 /// A walk that changes a value.
 pub struct Restorer {
     job: Job,
-    wanted: BTreeSet<TypeId>,
+    wanted: TypeSet,
 }
 
 impl Restorer {
@@ -136,10 +135,11 @@ pub(super) enum Storage {
 
 /// A walk that reads a value.
 pub struct Inspector<'a> {
-    wanted: BTreeSet<TypeId>,
+    wanted: TypeSet,
     inside: &'a dyn Fn(*const u8) -> bool,
     /// How many more elements of containers it may look at.
     budget: usize,
+    depth: usize,
     field: Option<Field>,
     stray: Option<String>,
     tally: u64,
@@ -151,12 +151,25 @@ impl<'a> Inspector<'a> {
             wanted: types_with_work::<T>(job),
             inside,
             budget: usize::MAX,
+            depth: 0,
             field: None,
             stray: None,
             tally: 0,
         }
     }
 
+    /// Goes one level down. A level's frames hold only references, so few need check the stack.
+    #[inline]
+    fn descend(&mut self, step: impl FnOnce(&mut Self)) {
+        self.depth += 1;
+        match self.depth % 8 {
+            1 => with_stack(|| step(self)),
+            _ => step(self),
+        }
+        self.depth -= 1;
+    }
+
+    #[inline]
     pub(crate) fn wants<T: ?Sized + 'static>(&self) -> bool {
         self.stray.is_none() && self.wanted.contains(&TypeId::of::<T>())
     }
@@ -164,11 +177,12 @@ impl<'a> Inspector<'a> {
     /// Inspects one part.
     pub fn visit<T: Persistent + ?Sized>(&mut self, part: &T) {
         if self.wants::<T>() {
-            with_stack(|| part.inspect(self));
+            self.descend(|this| part.inspect(this));
         }
     }
 
     /// Inspects a field of a derived type.
+    #[inline]
     pub fn field<T: ?Sized + 'static>(
         &mut self,
         owner: &'static str,
@@ -178,7 +192,7 @@ impl<'a> Inspector<'a> {
     ) {
         if self.wants::<T>() {
             let outer = self.field.replace(Field { owner, name });
-            with_stack(|| inspect(part, self));
+            self.descend(|this| inspect(part, this));
             self.field = outer;
         }
     }
@@ -186,13 +200,13 @@ impl<'a> Inspector<'a> {
     /// Inspects the elements of one container, which gets half of the budget that is left.
     fn each<E>(&mut self, elements: impl IntoIterator<Item = E>, step: impl Fn(&mut Self, E)) {
         let (mut elements, floor) = (elements.into_iter(), self.budget / 2);
-        with_stack(|| {
-            while self.budget > floor
-                && self.stray.is_none()
+        self.descend(|this| {
+            while this.budget > floor
+                && this.stray.is_none()
                 && let Some(element) = elements.next()
             {
-                self.budget -= 1;
-                step(self, element);
+                this.budget -= 1;
+                step(this, element);
             }
         });
     }
@@ -233,6 +247,7 @@ impl<'a> Inspector<'a> {
     }
 
     /// Inspects elements that lie side by side.
+    #[inline]
     pub(super) fn slice<T: Persistent>(&mut self, parts: &[T]) {
         if self.wants::<T>() {
             self.each(parts, |this, part| part.inspect(this));
@@ -243,11 +258,14 @@ impl<'a> Inspector<'a> {
     #[inline]
     pub(crate) fn allocation<T: ?Sized>(&mut self, start: *const T, bytes: usize) {
         if bytes > 0 && self.stray.is_none() && !(self.inside)(start.cast()) {
-            self.stray = Some(format!(
-                "{} points outside the object's heap",
-                place(self.field)
-            ));
+            self.note_stray();
         }
+    }
+
+    #[cold]
+    fn note_stray(&mut self) {
+        let place = place(self.field);
+        self.stray = Some(format!("{place} points outside the object's heap"));
     }
 
     /// Counts a use of variant number `variant` of the enum `owner`.
