@@ -108,7 +108,7 @@ impl<K: Hash + Eq, V> Shards<K, V> {
     }
 
     /// Shows `look` the entry of `key`, under its shard's lock.
-    #[inline]
+    #[inline(always)]
     pub fn find<Q, R>(&self, key: &Q, look: impl FnOnce(&(K, V)) -> R) -> Option<R>
     where
         K: Borrow<Q>,
@@ -124,7 +124,7 @@ impl<K: Hash + Eq, V> Shards<K, V> {
     pub fn entry<R>(&self, key: K, edit: impl FnOnce(K, Entry<'_, (K, V)>) -> R) -> R {
         let hash = hash_of(self.secret, &key);
         let mut table = self.tables[shard_of(hash)].write();
-        let entry = table.entry(hash, is(&key), |(key, _)| hash_of(self.secret, key));
+        let entry = place(&mut table, self.secret, hash, &key);
         edit(key, entry)
     }
 
@@ -140,8 +140,57 @@ impl<K: Hash + Eq, V> Shards<K, V> {
     pub fn put(&mut self, (key, value): (K, V)) {
         let (secret, hash) = (self.secret, hash_of(self.secret, &key));
         let table = self.tables[shard_of(hash)].get_mut();
-        let entry = table.entry(hash, is(&key), |(key, _)| hash_of(secret, key));
-        set_value(entry, key, value);
+        set_value(place(table, secret, hash, &key), key, value);
+    }
+}
+
+/// The entry of `key`, which hashes to `hash`, in a table that has room for it.
+#[inline]
+fn place<'a, K: Hash + Eq, V>(
+    table: &'a mut Table<K, V>,
+    secret: [u64; 2],
+    hash: u64,
+    key: &K,
+) -> Entry<'a, (K, V)> {
+    if table.len() == table.capacity() && std::mem::needs_drop::<K>() {
+        grow(table, secret);
+    }
+    table.entry(hash, is(key), |(key, _)| hash_of(secret, key))
+}
+
+/// Doubles a table whose keys may lie elsewhere in memory. Hashing them one by one would wait for
+/// each to be fetched, so a few dozen are touched first, and arrive together.
+#[cold]
+fn grow<K: Hash, V>(table: &mut Table<K, V>, secret: [u64; 2]) {
+    const AT_ONCE: usize = 64;
+    let hash = |(key, _): &(K, V)| hash_of(secret, key);
+    let larger = Table::with_capacity(table.len().max(1) * 2);
+    let mut old = std::mem::replace(table, larger).into_iter();
+    let mut batch = Vec::with_capacity(AT_ONCE.min(old.len()));
+    while old.len() > 0 {
+        batch.extend(old.by_ref().take(AT_ONCE));
+        let mut toucher = Toucher(0);
+        batch.iter().for_each(|(key, _)| key.hash(&mut toucher));
+        std::hint::black_box(toucher.finish());
+        for entry in batch.drain(..) {
+            table.insert_unique(hash(&entry), entry, hash);
+        }
+    }
+}
+
+/// Reads both ends of whatever a key would hash.
+struct Toucher(u8);
+
+impl Hasher for Toucher {
+    #[inline]
+    fn write(&mut self, bytes: &[u8]) {
+        if let (Some(first), Some(last)) = (bytes.first(), bytes.last()) {
+            self.0 ^= first ^ last;
+        }
+    }
+
+    fn finish(&self) -> u64 {
+        self.0.into()
     }
 }
 
