@@ -70,7 +70,7 @@ pub struct Rules {
     /// Reopen and check the store after every sample, and not only after the first.
     #[arg(long)]
     pub check_all: bool,
-    /// Print the command of each contender's process, to run it again under a profiler.
+    /// Also print the command of each contender's process, to run it again under a profiler.
     #[arg(long)]
     pub commands: bool,
     /// Where to make the stores, which are deleted afterwards. It must be on a real disk.

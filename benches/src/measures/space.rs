@@ -17,9 +17,9 @@ use crate::trial::{Setup, Trial};
 pub const MEMORY: Measure = Measure {
     name: "memory",
     about: "Memory beside the std maps: at rest, during an image and during a checkpoint",
-    unit: "MB of 1 KB records; also a tenth of it, in 1 KB and in 100 B records",
-    quick: 100,
-    full: 320,
+    unit: "MB of 1 KB records; also a tenth of it, in 100 B records too, and a hundredth",
+    quick: 200,
+    full: 1024,
     run: memory,
 };
 
@@ -28,6 +28,7 @@ fn memory(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> 
     let cases = [
         (HASHED, tenth, 100),
         (ORDERED, tenth, 100),
+        (ORDERED, tenth / 10, 1024),
         (ORDERED, tenth, 1024),
         (ORDERED, whole, 1024),
     ];

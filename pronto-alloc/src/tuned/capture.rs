@@ -15,7 +15,7 @@ use crate::{CaptureError, Piece, Region, Shape};
 /// A heap's bytes as they were at [`Heap::capture`](super::Heap::capture).
 ///
 /// Read it promptly, on a thread that writers do not wait for. Writers copy what they are about to
-/// change, up to three eighths of the heap; then they wait for the reader, and after a second they
+/// change, up to five sixteenths of the heap; then they wait for the reader, and after a second they
 /// call the capture off. Dropping it at any point makes the heap writable again.
 pub struct Capture {
     heap: &'static Control,

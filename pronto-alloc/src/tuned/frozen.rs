@@ -84,7 +84,7 @@ impl Frozen {
                 });
             }
         }
-        let count = (shape.used as usize / 8 * 3 / chunk_len)
+        let count = (shape.used as usize / 16 * 5 / chunk_len)
             .max(MIN_BUFFERS)
             .min(chunks.len());
         let buffers = (0..count).map(|_| AtomicUsize::new(EMPTY)).collect();
