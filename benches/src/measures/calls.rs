@@ -18,10 +18,10 @@ use crate::trial::{Mode, Setup, Trial};
 
 pub const INSERT: Measure = Measure {
     name: "insert",
-    about: "Inserts and pushes beside the std containers, in each logging mode",
+    about: "Inserts and pushes beside the std containers",
     unit: RECORDS,
     quick: 210,
-    full: 600,
+    full: 3000,
     run: insert,
 };
 
@@ -58,7 +58,7 @@ fn insert(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> 
     section.target("`PVec` ÷ `Vec`, 256 B", ratio, Bound::AtMost(4.0));
     races.push(race);
 
-    let caption = "Inserts on one thread. The logging mode is `Auto` where no other is named.";
+    let caption = "Inserts on one thread.";
     section.table(caption, &races, Phase::Main, &[COST, UPKEEP].concat());
     let title = "Nanoseconds for each insert (less is better)";
     section.charts.push(Chart::of(
@@ -74,10 +74,6 @@ fn insert(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> 
 fn inserters(twins: Twins, shape: Shape) -> Vec<Contender> {
     let mut contenders = twins.pair(shape, identity);
     if !shape.is_text {
-        contenders.extend(Mode::FIXED.map(|mode| {
-            let job = twins.persistent(shape, Setup::default().logging(mode));
-            entry(format!("{}, {mode:?}", twins.name), job)
-        }));
         contenders.push(twins.without_allocator(shape, identity));
     }
     contenders
@@ -86,12 +82,36 @@ fn inserters(twins: Twins, shape: Shape) -> Vec<Contender> {
 fn pushers(count: u64) -> Vec<Contender> {
     let push = |name: &str, setup| Contender::new(name, Trial::Push(Push { setup, count }));
     let usual = Setup::default();
-    let mut contenders = vec![push("Vec", None), push("PVec", Some(usual))];
-    contenders.extend(
-        Mode::FIXED.map(|mode| push(&format!("PVec, {mode:?}"), Some(usual.logging(mode)))),
-    );
-    contenders.push(push("PVec, no allocator", Some(usual.without_allocator())));
-    contenders
+    vec![
+        push("Vec", None),
+        push("PVec", Some(usual)),
+        push("PVec, no allocator", Some(usual.without_allocator())),
+    ]
+}
+
+pub const INSERT_MODES: Measure = Measure {
+    name: "insert-modes",
+    about: "Inserts in each logging mode",
+    unit: RECORDS,
+    quick: 150,
+    full: 600,
+    run: insert_modes,
+};
+
+fn insert_modes(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> {
+    let mut races = Vec::new();
+    for twins in [ORDERED, HASHED] {
+        for shape in both_shapes(size) {
+            let contenders = Mode::FIXED.into_iter().chain([Mode::Auto]).map(|mode| {
+                let job = twins.persistent(shape, Setup::default().logging(mode));
+                entry(format!("{mode:?}"), job)
+            });
+            let name = format!("{}, {}", twins.name, shape_name(shape));
+            races.push(held(rules, name, contenders)?);
+        }
+    }
+    section.table("Inserts on one thread.", &races, Phase::Main, &COST);
+    Ok(races)
 }
 
 pub const LOOKUP: Measure = Measure {

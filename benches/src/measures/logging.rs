@@ -21,7 +21,7 @@ pub const POWER: Measure = Measure {
     about: "Durability::Power beside a bare write and fdatasync, and with 16 writers",
     unit: "calls by each writer",
     quick: 400,
-    full: 1500,
+    full: 4000,
     run: power,
 };
 

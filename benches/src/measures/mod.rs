@@ -33,6 +33,7 @@ pub const ALL: &[Measure] = &[
     calls::THREADS,
     logging::POWER,
     logging::MODES,
+    calls::INSERT_MODES,
     logging::STORES,
     logging::PARITY,
     snapshots::PAUSE,

@@ -19,7 +19,7 @@ pub const PEERS: Measure = Measure {
     about: "Throughput and latency of inserts, YCSB A and YCSB B, beside the peers in this build",
     unit: RECORDS,
     quick: 75,
-    full: 300,
+    full: 600,
     run,
 };
 
