@@ -49,6 +49,11 @@ impl Heap {
         Err(unsupported())
     }
 
+    /// Fails with [`io::ErrorKind::Unsupported`].
+    pub fn transient(_hint: u64) -> io::Result<Self> {
+        Err(unsupported())
+    }
+
     /// Routes this thread's allocations here.
     pub fn enter(&self) -> Scope<'_> {
         match self.0 {}

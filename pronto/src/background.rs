@@ -122,7 +122,7 @@ impl Background {
 
 /// Runs `work` on a thread that gives way to others, and calls `watch` here every few milliseconds
 /// until it is done. `work` should take no lock that others wait for.
-pub fn politely<R: Send>(work: &(impl Fn() -> R + Sync), watch: impl Fn()) -> R {
+pub fn politely<R: Send>(work: impl FnOnce() -> R + Send, watch: impl Fn()) -> io::Result<R> {
     const TICK: Duration = Duration::from_millis(10);
     let builder = Builder::new().name("pronto-shadow".to_owned());
     let (running, ended) = mpsc::channel::<()>();
@@ -132,13 +132,13 @@ pub fn politely<R: Send>(work: &(impl Fn() -> R + Sync), watch: impl Fn()) -> R 
             give_way();
             work()
         };
-        let Ok(thread) = builder.stack_size(REPLAY_STACK).spawn_scoped(scope, polite) else {
-            return work();
-        };
+        let thread = builder
+            .stack_size(REPLAY_STACK)
+            .spawn_scoped(scope, polite)?;
         while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
             watch();
         }
-        thread.join().unwrap_or_else(|panic| resume_unwind(panic))
+        Ok(thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
     })
 }
 

@@ -52,6 +52,14 @@ impl Heap {
         Ok(heap)
     }
 
+    /// As [`Heap::new`], for a heap that will soon be dropped. It takes nothing from the reserved
+    /// pool of huge pages, all of which one escaped block would keep.
+    pub fn transient(hint: u64) -> io::Result<Self> {
+        let heap = Self::new(hint)?;
+        lock(&heap.control.mappings).space.shuns_pool = true;
+        Ok(heap)
+    }
+
     /// Sends this thread's allocations here until the guard is dropped. Many threads may be inside
     /// at once. Frees are fastest from inside, too.
     #[inline]

@@ -69,6 +69,8 @@ pub struct Space {
     count: usize,
     /// Whether any mapping came from the reserved pool of huge pages.
     pub reserved: bool,
+    /// Whether none may.
+    pub shuns_pool: bool,
 }
 
 impl Space {
@@ -76,6 +78,7 @@ impl Space {
         regions: [Region { start: 0, len: 0 }; MAX_REGIONS],
         count: 0,
         reserved: false,
+        shuns_pool: false,
     };
 
     pub fn regions(&self) -> &[Region] {
@@ -181,7 +184,7 @@ impl Space {
         }
         let large = self.mapped() + added.len > SMALL_HEAP;
         let aligned = (added.start | added.len).is_multiple_of(HUGE_PAGE);
-        if large && aligned && os::map_at(added, Backing::Reserved).is_ok() {
+        if large && aligned && !self.shuns_pool && os::map_at(added, Backing::Reserved).is_ok() {
             self.reserved = true;
             heap.huge_pages.store(true, Relaxed);
         } else {

@@ -29,7 +29,7 @@ mod upkeep;
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -64,6 +64,8 @@ pub struct Runtime {
     pub loggers: Loggers,
     /// Its background threads.
     pub background: Background,
+    /// Set when an object's log is past its bound, to call off the shadow that holds it up.
+    pub is_overrun: AtomicBool,
 }
 
 /// What a handle holds: the object, and the store that it keeps open.

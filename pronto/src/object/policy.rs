@@ -56,7 +56,7 @@ impl Backlog {
     }
 
     /// The log beyond which writers wait for a checkpoint.
-    pub fn most_log(&self) -> u64 {
+    fn most_log(&self) -> u64 {
         4 * self.log_limit() + (1 << 30)
     }
 

@@ -28,7 +28,7 @@ pub fn heapless_because<T: Root>() -> Option<String> {
 /// quicker to build, and all its memory goes back to the system afterwards.
 pub fn scratch_heap<T: Root>() -> Option<Heap> {
     let is_fit = heapless_because::<T>().is_none();
-    is_fit.then(|| Heap::new(crate::entropy::word()).ok())?
+    is_fit.then(|| Heap::transient(crate::entropy::word()).ok())?
 }
 
 /// A `T`, wholly inside `heap` if there is one.

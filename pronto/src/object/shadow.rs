@@ -1,7 +1,7 @@
 //! Checkpoints that stop no writer: a shadow copy is built from the last checkpoint and the log.
 //!
 //! That repeats all of the writers' work, so it runs at a low priority, on the CPU time that they
-//! leave. If that is too little, the log grows until the shadow is given up.
+//! leave. It can take long, and so is called off when something more urgent waits behind it.
 
 use std::io;
 use std::sync::Arc;
@@ -11,28 +11,22 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::load::{self, Goal, Placement};
 use super::{Core, stored};
 use crate::background;
-use crate::error::Result;
+use crate::error::{Error, IoContext, Result};
 use crate::journal::folder::{Folder, Kind};
 use crate::journal::log::Log;
 use crate::state::Root;
 use crate::storage::MeteredDisk;
 
-/// How a shadow ended, short of an error.
-pub(super) enum Shadowed {
-    Published,
-    /// The log passed its bound first.
-    Outrun,
-}
-
 impl<T: Root> Core<T> {
-    /// Gives up once the log after the last checkpoint is longer than `most_log`.
-    pub(super) fn checkpoint_by_replay(&self, log: &Log, most_log: u64) -> Result<Shadowed> {
+    /// It is no failure to be called off. The checkpoint then stays due.
+    pub(super) fn checkpoint_by_replay(&self, log: &Log) -> Result<()> {
+        self.runtime.is_overrun.store(false, Relaxed);
         let manifest = log.catalog.manifest();
-        let backlog = || log.bytes_after(manifest.checkpoint().calls);
+        let backlog = log.bytes_after(manifest.checkpoint().calls);
         // Stopping at a fresh image keeps that image usable.
         let image = manifest.image.map(|image| image.calls);
         let calls = image
-            .filter(|&calls| log.bytes_after(calls) * 2 < backlog())
+            .filter(|&calls| log.bytes_after(calls) * 2 < backlog)
             .unwrap_or_else(|| self.cut(log));
         log.sync()?;
         let (options, stop) = (&self.runtime.options, Arc::new(AtomicBool::new(false)));
@@ -45,23 +39,30 @@ impl<T: Root> Core<T> {
             let parity_percent = log.catalog.parity_percent;
             stored::write(&folder, draft.file, calls, shadow.resident, parity_percent)
         };
-        let is_closing = || self.upkeep.closing.load(Relaxed);
-        let watch = || _ = stop.fetch_or(is_closing() || backlog() > most_log, Relaxed);
-        watch();
+        let watch = || _ = stop.fetch_or(self.has_more_urgent_work(log), Relaxed);
         let built = match options.background_threads {
-            true => background::politely(&build, watch),
+            true => background::politely(build, watch).doing("checkpoint", &folder.path)?,
             false => build(),
         };
         drop(pinned);
         match built {
-            Err(_) if is_closing() => Err(self.closed()),
-            Err(_) if stop.load(Relaxed) => Ok(Shadowed::Outrun),
-            built => self.publish(log, built?).map(|()| Shadowed::Published),
+            Err(Error::Closed { .. } | Error::Io { .. }) if stop.load(Relaxed) => Ok(()),
+            built => self.publish(log, built?),
         }
+    }
+
+    fn has_more_urgent_work(&self, log: &Log) -> bool {
+        let upkeep = &self.upkeep;
+        let flags = [
+            &upkeep.closing,
+            &upkeep.checkpoint_is_asked,
+            &self.runtime.is_overrun,
+        ];
+        flags.iter().any(|flag| flag.load(Relaxed)) || log.failure().is_some()
     }
 }
 
-/// The same folder, whose reads fail once `stop` is set. Every long step of a shadow reads.
+/// The same folder, whose reads fail once `stop` is set.
 fn stoppable(folder: &Folder, stop: Arc<AtomicBool>) -> Folder {
     let meter = move |_| match stop.load(Relaxed) {
         true => Err(io::Error::other("the checkpoint was called off")),
@@ -77,14 +78,17 @@ fn stoppable(folder: &Folder, stop: Arc<AtomicBool>) -> Folder {
 mod tests {
     use std::time::Duration;
 
-    use pronto_testkit::temp_dir;
+    use parking_lot::Mutex;
+    use pronto_testkit::{eventually, temp_dir};
     use serde::{Deserialize, Serialize};
 
     use super::*;
     use crate::Snapshots;
     use crate::handle::Wrapper;
-    use crate::object::policy::Due;
     use crate::prelude::*;
+
+    /// The notes that shadows have reached.
+    static SHADOWED: Mutex<Vec<String>> = Mutex::new(Vec::new());
 
     #[derive(Default, Serialize, Deserialize, Persistent)]
     struct Notes(Vec<String>);
@@ -95,48 +99,65 @@ mod tests {
         #[op(allow_nondeterminism)]
         fn add(&mut self, note: String, shadow_millis: u64) {
             if std::thread::current().name() == Some("pronto-shadow") {
+                SHADOWED.lock().push(note.clone());
                 std::thread::sleep(Duration::from_millis(shadow_millis));
             }
             self.0.push(note);
         }
     }
 
-    /// The state is too large to be checkpointed live as a matter of course.
     fn open(dir: &std::path::Path) -> PNotes {
         let store = Store::options().snapshots(Snapshots::Manual).open(dir);
         let notes: PNotes = store.unwrap().get_or_create("notes").unwrap();
-        notes.add("x".repeat(1 << 20), 0).unwrap();
+        notes.add("first".into(), 0).unwrap();
         notes.checkpoint().unwrap();
         notes
     }
 
+    /// Runs a shadow that takes 20 s unless `meanwhile` calls it off, and gives the checkpoint then.
+    fn checkpoint_after(meanwhile: impl FnOnce(&PNotes)) -> u64 {
+        let dir = temp_dir();
+        let notes = open(dir.as_ref());
+        let name = format!("{:?}", std::thread::current().id());
+        (0..1000).for_each(|_| notes.add(name.clone(), 20).unwrap());
+        let (core, log) = (&notes.object().core, notes.object().core.log().unwrap());
+        std::thread::scope(|scope| {
+            scope.spawn(|| {
+                let _turn = core.take_turn().unwrap();
+                core.checkpoint_by_replay(log).unwrap();
+            });
+            eventually("the shadow", || SHADOWED.lock().contains(&name));
+            notes.add("late".into(), 0).unwrap();
+            meanwhile(&notes);
+        });
+        notes.verify().unwrap();
+        core.sync().expect("being called off is no failure");
+        log.catalog.manifest().checkpoint().calls
+    }
+
     #[test]
-    fn a_shadow_that_keeps_up_is_published() {
+    fn a_shadow_that_is_left_alone_is_published() {
         let dir = temp_dir();
         let notes = open(dir.as_ref());
         notes.add("more".into(), 0).unwrap();
         let (core, log) = (&notes.object().core, notes.object().core.log().unwrap());
-        let outcome = core.checkpoint_by_replay(log, 1 << 20);
-        assert!(matches!(outcome, Ok(Shadowed::Published)));
+        core.checkpoint_by_replay(log).unwrap();
         assert_eq!(log.catalog.manifest().checkpoint().calls, 2);
     }
 
     #[test]
-    fn a_shadow_that_the_log_outruns_gives_way_to_a_checkpoint_of_the_live_state() {
-        let dir = temp_dir();
-        let notes = open(dir.as_ref());
-        (0..1000).for_each(|_| notes.add("slow".into(), 20).unwrap());
-        let (core, log) = (&notes.object().core, notes.object().core.log().unwrap());
-        std::thread::scope(|scope| {
-            let upkeep = scope.spawn(|| core.snapshot_in_background(log, Due::Checkpoint, 1 << 20));
-            pronto_testkit::eventually("the shadow's cut", || log.durable() == 1001);
-            std::thread::sleep(Duration::from_millis(50));
-            notes.add("y".repeat(2 << 20), 0).unwrap();
-            upkeep.join().unwrap().unwrap();
-        });
-        // The shadow would have stopped one call earlier.
-        assert_eq!(log.catalog.manifest().checkpoint().calls, 1002);
-        notes.verify().unwrap();
-        assert!(core.sync().is_ok(), "giving up is no failure");
+    fn a_shadow_is_called_off_when_a_log_of_the_store_overruns() {
+        let overrun = |notes: &PNotes| notes.object().core.runtime.is_overrun.store(true, Relaxed);
+        assert_eq!(checkpoint_after(overrun), 1);
+    }
+
+    #[test]
+    fn a_shadow_gives_way_to_a_checkpoint_that_is_asked_for() {
+        let checkpoint = |notes: &PNotes| {
+            let before = notes.stats().checkpoints;
+            notes.checkpoint().unwrap();
+            assert_eq!(notes.stats().checkpoints, before + 1);
+        };
+        assert_eq!(checkpoint_after(checkpoint), 1002);
     }
 }

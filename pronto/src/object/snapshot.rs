@@ -13,7 +13,6 @@ use pronto_alloc::Heap;
 use super::load::{self, Goal, Placement};
 use super::policy::{Due, LEAST_IMAGE};
 use super::resident::Resident;
-use super::shadow::Shadowed;
 use super::stored::{self, Print, Written};
 use super::upkeep::Schedule;
 use super::{Backing, Core, Status, ready};
@@ -60,7 +59,11 @@ impl<T: Root> Core<T> {
     }
 
     pub(crate) fn checkpoint(&self) -> Result<()> {
-        let (log, _turn) = (self.log()?, self.take_turn()?);
+        let log = self.log()?;
+        self.upkeep.checkpoint_is_asked.store(true, Relaxed);
+        let turn = self.take_turn();
+        self.upkeep.checkpoint_is_asked.store(false, Relaxed);
+        let _turn = turn?;
         self.checkpoint_live(log, u64::MAX).map(drop)
     }
 
@@ -94,8 +97,7 @@ impl<T: Root> Core<T> {
         }
     }
 
-    /// Writers are made to wait for a checkpoint only if the log grows past `most_log` meanwhile.
-    pub(super) fn snapshot_in_background(&self, log: &Log, due: Due, most_log: u64) -> Result<()> {
+    pub(super) fn snapshot_in_background(&self, log: &Log, due: Due) -> Result<()> {
         let heap_bytes = self.imaged_heap().map(|heap| heap.stats().used);
         if due == Due::LiveCheckpoint {
             return self.checkpoint_live(log, u64::MAX).map(drop);
@@ -122,9 +124,7 @@ impl<T: Root> Core<T> {
         {
             return Ok(());
         }
-        match self.checkpoint_by_replay(log, most_log) {
-            Ok(Shadowed::Published) => Ok(()),
-            Ok(Shadowed::Outrun) => self.checkpoint_live(log, u64::MAX).map(drop),
+        match self.checkpoint_by_replay(log) {
             Err(
                 error @ (Error::Damaged { .. }
                 | Error::ReplayFailed { .. }
@@ -135,7 +135,7 @@ impl<T: Root> Core<T> {
                 self.note(Err(error));
                 self.checkpoint_live(log, u64::MAX).map(drop)
             }
-            Err(error) => Err(error),
+            other => other,
         }
     }
 

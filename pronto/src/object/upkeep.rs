@@ -47,6 +47,8 @@ pub(super) struct Upkeep {
     pub snapshotting: Mutex<Schedule>,
     /// Tells background work to give up.
     pub closing: AtomicBool,
+    /// A caller waits for its turn to write a checkpoint, which makes a shadow's needless.
+    pub checkpoint_is_asked: AtomicBool,
     /// The files under the image are not whole, so the next checkpoint must come from memory.
     pub is_suspect: AtomicBool,
     /// An estimate of the time that replaying the calls since the last snapshot would take.
@@ -174,6 +176,10 @@ impl<T: Root> Core<T> {
                 core.note(core.log().and_then(Log::protect));
             });
         }
+        // The snapshot lane cannot see this while it is busy with a shadow, of any object.
+        if self.sizes(log).due(self.runtime.options.snapshots) == Some(Due::LiveCheckpoint) {
+            self.runtime.is_overrun.store(true, Relaxed);
+        }
         self.queue_snapshot(Duration::ZERO);
     }
 
@@ -237,7 +243,7 @@ impl<T: Root> Core<T> {
             return;
         };
         let start = Instant::now();
-        let outcome = self.snapshot_in_background(log, due, backlog.most_log());
+        let outcome = self.snapshot_in_background(log, due);
         schedule.last_cost = start.elapsed();
         schedule.last_seen = None;
         schedule.not_before = outcome
@@ -247,6 +253,17 @@ impl<T: Root> Core<T> {
             self.queue_snapshot(SYNC_AFTER);
         }
         self.note(outcome);
+    }
+
+    /// The part of the backlog that bounds the log.
+    fn sizes(&self, log: &Log) -> Backlog {
+        let checkpoint = log.catalog.manifest().checkpoint();
+        Backlog {
+            heap_bytes: self.imaged_heap().map(|heap| heap.stats().used),
+            checkpoint_bytes: checkpoint.size,
+            log_bytes: log.bytes_after(checkpoint.calls),
+            ..Backlog::default()
+        }
     }
 
     fn backlog(&self, log: &Log, schedule: &mut Schedule) -> Backlog {
@@ -264,11 +281,8 @@ impl<T: Root> Core<T> {
             .iter()
             .filter_map(|segment| segment.sealed);
         Backlog {
-            heap_bytes: self.imaged_heap().map(|heap| heap.stats().used),
             has_image: manifest.image.is_some(),
             images_rest: self.images_rest(),
-            checkpoint_bytes: checkpoint.size,
-            log_bytes: log.bytes_after(checkpoint.calls),
             segments: uncovered
                 .filter(|span| span.last() > checkpoint.calls)
                 .count() as u64,
@@ -279,6 +293,7 @@ impl<T: Root> Core<T> {
                 * u32::from(self.runtime.options.background_threads),
             is_idle: seen.at.elapsed() >= IDLE_AFTER,
             last_cost: schedule.last_cost,
+            ..self.sizes(log)
         }
     }
 

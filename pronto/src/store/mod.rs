@@ -90,6 +90,7 @@ impl Options {
             opener: Opener::current().doing("open", dir)?,
             loggers,
             background: Background::default(),
+            is_overrun: false.into(),
         };
         let registry = Registry::new(layout, runtime, self.disk.clone(), lock);
         if self.background_threads && !self.read_only {

@@ -48,16 +48,17 @@ pub(super) fn write_back_gently(file: &fs::File) -> io::Result<()> {
     const AND_WAIT: libc::c_uint = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
         | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-    for step in 0..file.metadata()?.len() / WRITE_BACK_STEP {
-        let (start, len) = ((step * WRITE_BACK_STEP) as i64, WRITE_BACK_STEP as i64);
+    let call = |start: u64, flags| {
+        let (start, len) = (start as i64, WRITE_BACK_STEP as i64);
         // SAFETY: the call takes no pointer, and the descriptor is open.
-        let call = || unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, AND_WAIT) };
-        match retry_raw(call) {
-            Err(error) if is_unsupported(&error) => break,
-            other => other?,
-        }
+        retry_raw(|| unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, flags) })
+    };
+    let steps = file.metadata()?.len() / WRITE_BACK_STEP;
+    // With no flags it does nothing, so only then does a failure mean that it is not on offer.
+    if steps == 0 || call(0, 0).is_err() {
+        return Ok(());
     }
-    Ok(())
+    (0..steps).try_for_each(|step| call(step * WRITE_BACK_STEP, AND_WAIT))
 }
 
 /// Drops the file's clean, unmapped pages from the page cache.
