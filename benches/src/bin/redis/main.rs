@@ -16,6 +16,8 @@ use self::server::{Contender, Server};
 
 /// The keys that the throughput rows draw from. All exist before a row starts.
 const KEYS: u64 = 100_000;
+/// Time enough for a server's background work to end.
+const REST: Duration = Duration::from_secs(10);
 
 #[derive(Parser)]
 #[command(about = "Measures the kvserver example beside redis-server")]
@@ -23,7 +25,7 @@ struct Arguments {
     /// Where the servers keep their files. It should be on a real disk.
     #[arg(long, default_value = ".")]
     dir: PathBuf,
-    /// The turns that each side takes
+    /// The turns that each side takes to restart. Throughput is noisier, and gets three times as many.
     #[arg(long, default_value_t = 5, value_parser = clap::value_parser!(u16).range(1..))]
     runs: u16,
     /// The requests in one turn without pipelining
@@ -91,10 +93,14 @@ impl Bench {
         Server::start(contender, &self.kvserver, dir)
     }
 
-    /// Measures both sides `runs` times. The side that goes first alternates.
-    fn take_turns(&self, mut measure: impl FnMut(usize) -> Result<f64>) -> Result<[Figures; 2]> {
+    /// Measures both sides `rounds` times `runs` times. The side that goes first alternates.
+    fn take_turns(
+        &self,
+        rounds: usize,
+        mut measure: impl FnMut(usize) -> Result<f64>,
+    ) -> Result<[Figures; 2]> {
         let mut figures = [Vec::new(), Vec::new()];
-        for run in 0..usize::from(self.arguments.runs) {
+        for run in 0..rounds * usize::from(self.arguments.runs) {
             for side in [run % 2, 1 - run % 2] {
                 figures[side].push(measure(side)?);
             }
@@ -108,7 +114,7 @@ impl Bench {
     /// Each turn has a new server, so that no side's background work runs into the other's turn.
     fn throughput(&self, mix: Mix, sides: [Contender; 2]) -> Result<()> {
         for (pipeline, scale) in [(1, 1), (16, 8)] {
-            let [ours, theirs] = self.take_turns(|side| {
+            let [ours, theirs] = self.take_turns(3, |side| {
                 let dir = tempfile::tempdir_in(&self.arguments.dir)?;
                 let server = self.start(sides[side], dir.path())?;
                 Client::connect(server.port)?.fill(KEYS)?;
@@ -122,7 +128,7 @@ impl Bench {
         Ok(())
     }
 
-    /// Restarts after a kill: first with the files as the load left them, then after a `SAVE`.
+    /// Restarts after a kill: with the files as the load left them, after a rest, and after a `SAVE`.
     fn restarts(&self) -> Result<()> {
         let keys = self.arguments.megabytes * 1_000_000 / load::VALUE as u64;
         let dir = || tempfile::tempdir_in(&self.arguments.dir);
@@ -135,7 +141,7 @@ impl Bench {
             client.await_rewrite()?;
         }
         let measure = |when: &str, sides: [Contender; 2]| {
-            let [ours, theirs] = self.take_turns(|side| {
+            let [ours, theirs] = self.take_turns(1, |side| {
                 let took = self.restart(sides[side], dirs[side].path(), keys)?;
                 Ok(took.as_secs_f64())
             })?;
@@ -144,7 +150,12 @@ impl Bench {
             row(&workload, sides, cells, theirs.median() / ours.median());
             anyhow::Ok(())
         };
-        measure("killed after the load", logging)?;
+        measure("killed at the end of the load", logging)?;
+        for (contender, dir) in logging.into_iter().zip(&dirs) {
+            let _server = self.start(contender, dir.path())?;
+            std::thread::sleep(REST);
+        }
+        measure(&format!("killed after {REST:?} of idleness"), logging)?;
         for (contender, dir) in logging.into_iter().zip(&dirs) {
             let server = self.start(contender, dir.path())?;
             Client::connect(server.port)?.expect(&["SAVE"], "+OK")?;
