@@ -3,7 +3,10 @@
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::channel;
 
-use pronto::__private::storage::sim::{Device, SimDisk};
+use pronto::__private::journal::folder::{FileId, Folder};
+use pronto::__private::journal::manifest::Manifest;
+use pronto::__private::journal::slots;
+use pronto::__private::storage::sim::{Device, Fault, SimDisk};
 use pronto::__private::storage::{Access, Disk};
 use pronto::{Handle, ScrubReport, Snapshots, Store};
 
@@ -152,10 +155,59 @@ fn opening_replaces_a_checkpoints_sidecar_that_cannot_be_read_at_all() {
     assert!(touched(store.scrub().unwrap()).is_empty());
 }
 
+#[test]
+fn a_repair_that_finds_no_room_leaves_the_parity_for_the_next_opening() {
+    let damaged = live().0.process_kill();
+    let segment = last(&damaged, "segment");
+    damaged.flip_bit(&segment, 8 * 30).unwrap();
+    let trial = damaged.process_kill();
+    let _whole = assert_whole(&open(&trial), CALLS);
+    let mut failures = 0;
+    for step in 0..trial.steps() {
+        let disk = damaged.process_kill();
+        let store = open(&disk);
+        disk.fail_once(step, Fault::NoSpace);
+        let _opened = store.get_object::<PNotes>("notes");
+        failures += disk.failures();
+        assert_whole(&open(&disk.process_kill()), CALLS);
+    }
+    assert!(failures > 3, "{failures}");
+}
+
+#[test]
+fn a_manifest_whose_numbers_would_overflow_is_refused() {
+    let edits: [fn(&mut Manifest); 4] = [
+        |manifest| manifest.generation = u64::MAX - 2,
+        |manifest| manifest.checkpoints[0].file.number = u64::MAX,
+        |manifest| manifest.segments[0].size = u64::MAX,
+        |manifest| manifest.checkpoints.clear(),
+    ];
+    for edit in edits {
+        let disk = live().0.process_kill();
+        let folder = folder(&disk);
+        let mut found = slots::read(&folder).unwrap();
+        edit(&mut found.manifest);
+        for _slot in 0..2 {
+            found.manifest.generation += 1;
+            found.slots.write(&folder, &found.manifest).unwrap();
+        }
+        let opened = open(&disk).get_object::<PNotes>("notes");
+        crate::assert_error!(opened, Damaged, "manifest");
+    }
+}
+
 fn last(disk: &SimDisk, extension: &str) -> PathBuf {
     let mut paths = disk.files().into_iter().map(|(path, _)| path);
     let has_it = |path: &PathBuf| path.extension().is_some_and(|it| it == extension);
     paths.rfind(has_it).unwrap()
+}
+
+fn folder(disk: &SimDisk) -> Folder {
+    Folder {
+        disk: std::sync::Arc::new(disk.clone()),
+        path: last(disk, "checkpoint").parent().unwrap().to_owned(),
+        object: String::new(),
+    }
 }
 
 fn bytes(disk: &SimDisk, path: &Path) -> Vec<u8> {
@@ -167,17 +219,12 @@ fn bytes(disk: &SimDisk, path: &Path) -> Vec<u8> {
 
 #[test]
 fn parity_over_other_bytes_never_changes_good_ones() {
-    use pronto::__private::journal::folder::{FileId, Folder};
     use pronto::__private::journal::mend::{coverage, rebuild_sidecar};
     let (disk, store, _notes) = live();
     let path = last(&disk, "checkpoint");
     let good = bytes(&disk, &path);
     let file = FileId::from_name(path.file_name().unwrap().to_str().unwrap()).unwrap();
-    let folder = Folder {
-        disk: std::sync::Arc::new(disk.clone()),
-        path: path.parent().unwrap().to_owned(),
-        object: String::new(),
-    };
+    let folder = folder(&disk);
     disk.flip_bit(&path, 300).unwrap();
     rebuild_sidecar(&folder, file, coverage(&folder, file).unwrap(), 3).unwrap();
     disk.flip_bit(&path, 300).unwrap();
