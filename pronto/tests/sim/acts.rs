@@ -64,7 +64,7 @@ impl Run {
                 .flatten()
                 .all(|pen| pen.stats().image_bytes == 0);
         self.promise(|model| {
-            model.has_damage &= model.had_fault || !reads_all;
+            model.has_damage &= model.had_fault || model.has_cached_repair || !reads_all;
             model.is_protected |= is_fresh && reads_all;
         });
         Ok(())

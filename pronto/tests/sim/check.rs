@@ -111,6 +111,9 @@ impl Checker {
             setup,
         } = crash;
         model.backup = None;
+        model.has_cached_repair |= model.has_damage
+            && wreck.cause == Cause::Kill
+            && audit::parity(&wreck.disk, false).is_ok();
         let draw = if is_deep {
             Draw::Steps(3)
         } else {

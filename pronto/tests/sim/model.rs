@@ -100,6 +100,9 @@ pub struct Model {
     pub had_fault: bool,
     /// Whether the disk may hold damage that no open has repaired yet.
     pub has_damage: bool,
+    /// Whether a kill may have left a repair in the page cache alone. No open can see that, and a
+    /// power cut brings the damage back, for the same parity to mend again.
+    pub has_cached_repair: bool,
     /// Whether every call so far has its parity on the disk.
     pub is_protected: bool,
     /// Whether a recovery must find nothing to trim.
