@@ -10,6 +10,11 @@ use serde::{Deserialize, Serialize};
 use crate::assert_error;
 use crate::shared::{Bench, PNotes};
 
+fn edits_after_kill(bench: &Bench) -> u64 {
+    let killed = bench.after_kill::<PNotes>("notes").unwrap();
+    killed.all().unwrap().edits
+}
+
 #[test]
 fn calls_come_back_after_a_kill_and_after_a_close() {
     let bench = Bench::new();
@@ -64,15 +69,7 @@ fn a_panic_is_undone_now_and_after_reopening() {
             (before, 0)
         );
         bench.fill(4..5);
-        assert_eq!(
-            bench
-                .after_kill::<PNotes>("notes")
-                .unwrap()
-                .all()
-                .unwrap()
-                .edits,
-            5
-        );
+        assert_eq!(edits_after_kill(&bench), 5);
         assert_eq!(bench.notes.stats().rollbacks, 1);
     }
 }
@@ -118,15 +115,7 @@ fn a_methods_own_error_undoes_a_batch_only_when_it_is_passed_on() {
             .unwrap()
             .is_err()
     );
-    assert_eq!(
-        bench
-            .after_kill::<PNotes>("notes")
-            .unwrap()
-            .all()
-            .unwrap()
-            .edits,
-        1
-    );
+    assert_eq!(edits_after_kill(&bench), 1);
 }
 
 #[test]
@@ -250,13 +239,5 @@ fn a_call_from_a_thread_local_destructor_is_logged() {
         })
     };
     std::thread::spawn(work).join().unwrap();
-    assert_eq!(
-        bench
-            .after_kill::<PNotes>("notes")
-            .unwrap()
-            .all()
-            .unwrap()
-            .edits,
-        2
-    );
+    assert_eq!(edits_after_kill(&bench), 2);
 }
