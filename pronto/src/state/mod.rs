@@ -18,7 +18,7 @@ pub use foreign::Foreign;
 pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
-pub use survey::{Identity, droppable, holds_atomics, identity, unfit, version};
+pub use survey::{Identity, droppable, holds_atomics, holds_std_locks, identity, unfit, version};
 pub use walk::{
     Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, stray_pointer_among,
     variant_tally,

@@ -136,6 +136,12 @@ pub fn holds_atomics<T: Persistent>() -> bool {
     nodes.any(|node| node.description.base.starts_with("Atomic"))
 }
 
+/// Whether `T` can hold a `Mutex` or an `RwLock` of std. Foreign and skipped fields are not seen.
+pub fn holds_std_locks<T: Persistent>() -> bool {
+    let mut nodes = reachable::<T>().into_iter();
+    nodes.any(|node| node.description.jobs.contains(&Job::ClearPoison))
+}
+
 /// The stored fields that types inside `T` allow to be discarded.
 pub fn droppable<T: Persistent>() -> Vec<Droppable> {
     let nodes = reachable::<T>().into_iter();

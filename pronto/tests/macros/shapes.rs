@@ -9,7 +9,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::marker::PhantomData;
 use std::sync::{Arc, Mutex};
 
-use pronto::__private::{Root, Upgrader, droppable, identity, unfit, version};
+use pronto::__private::{Root, Upgrader, droppable, holds_std_locks, identity, unfit, version};
 use pronto::Foreign;
 use pronto::prelude::*;
 use serde::{Deserialize, Serialize};
@@ -295,4 +295,11 @@ fn upgrades_form_a_chain() {
     let mut steps = Steps(Vec::new());
     Pair::upgrade(&mut steps);
     assert_eq!(steps.0, [(1, 2), (2, 3)]);
+}
+
+#[test]
+fn the_locks_of_std_are_found_at_any_depth() {
+    assert!(holds_std_locks::<Tree<Arc<Mutex<u8>>>>());
+    assert!(holds_std_locks::<Vec<std::sync::RwLock<u8>>>());
+    assert!(!holds_std_locks::<Tree<Arc<pronto::Lock<u8>>>>());
 }
