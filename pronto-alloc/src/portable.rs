@@ -83,6 +83,11 @@ impl Heap {
         match self.0 {}
     }
 
+    /// Mends huge pages that were split.
+    pub fn collapse(&self, _keep_going: impl FnMut() -> bool) {
+        match self.0 {}
+    }
+
     /// Whether an allocation went elsewhere.
     pub fn spilled(&self) -> bool {
         match self.0 {}

@@ -63,6 +63,7 @@ impl Control {
             mappings: Mutex::new(Mappings {
                 space: Space::EMPTY,
                 capturing: false,
+                collapsing: 0,
             }),
             watch: Watch::new(),
         }

@@ -90,6 +90,30 @@ impl Heap {
         frontier.into_iter().for_each(os::prefault);
     }
 
+    /// Mends the transparent huge pages that copy-on-write split, once a forked child has ended.
+    ///
+    /// It takes one huge page at a time and holds no lock meanwhile, so a writer waits for one copy
+    /// of 2 MiB at most. It asks `keep_going` before each. One that is not wholly resident is left
+    /// alone, so the heap takes no more memory. Kernels before 6.1 mend nothing.
+    pub fn collapse(&self, mut keep_going: impl FnMut() -> bool) {
+        // The kernel would oblige even where the administrator has turned huge pages off.
+        if !self.control.huge_pages.load(Relaxed) {
+            return;
+        }
+        // SAFETY: `self` keeps the heap mapped.
+        let pages = || unsafe { Pages::lock(self.control) };
+        let space = pages().mappings.space.clone();
+        for page in space.huge_pages().take_while(|_| keep_going()) {
+            pages().mappings.collapsing += 1;
+            if os::is_resident(page) {
+                os::collapse(page);
+            }
+            let mut pages = pages();
+            pages.mappings.collapsing -= 1;
+            pages.trim_if_due();
+        }
+    }
+
     /// Whether an allocation has gone to the inner allocator because the heap could not grow.
     pub fn spilled(&self) -> bool {
         self.control.spilled.load(Relaxed)

@@ -5,7 +5,7 @@ use std::arch::asm;
 use std::ffi::{c_int, c_void};
 use std::{io, ptr};
 
-use crate::Region;
+use crate::{PAGE, Region};
 
 pub const HUGE_PAGE: usize = 2 << 20;
 
@@ -122,6 +122,27 @@ pub fn prefer_huge_pages(region: Region) -> bool {
     unsafe { libc::madvise(region.start as *mut c_void, region.len, libc::MADV_HUGEPAGE) == 0 }
 }
 
+/// Whether every small page of a huge page's place is in memory.
+pub fn is_resident(page: Region) -> bool {
+    let mut flags = [0; HUGE_PAGE / PAGE];
+    // SAFETY: `flags` has a byte for each small page.
+    let asked = unsafe { libc::mincore(page.start as *mut c_void, HUGE_PAGE, flags.as_mut_ptr()) };
+    asked == 0 && flags.iter().all(|flag| flag & 1 == 1)
+}
+
+/// Puts small pages together into a huge one, if the kernel can. It fills any that are missing.
+pub fn collapse(page: Region) {
+    const MADV_COLLAPSE: c_int = 25;
+    // `EAGAIN` means that the kernel had one of the pages in hand just then.
+    for _ in 0..3 {
+        // SAFETY: this advice changes no contents.
+        match check(unsafe { libc::madvise(page.start as *mut c_void, page.len, MADV_COLLAPSE) }) {
+            Err(error) if error.raw_os_error() == Some(libc::EAGAIN) => nap(),
+            _ => return,
+        }
+    }
+}
+
 /// Whether transparent huge pages are switched on. The advice succeeds even when they are not.
 pub fn offers_huge_pages() -> bool {
     use std::io::Read;
@@ -197,7 +218,6 @@ pub fn unblock_faults() {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::PAGE;
 
     #[test]
     fn a_mapping_whose_first_touch_would_raise_sigbus_is_refused() {

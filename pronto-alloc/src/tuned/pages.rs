@@ -32,6 +32,8 @@ pub struct Ledger {
 pub struct Mappings {
     pub space: Space,
     pub capturing: bool,
+    /// How many huge pages are being mended. Trims wait, or one could be filled again.
+    pub collapsing: usize,
 }
 
 pub struct Pages {
@@ -151,7 +153,7 @@ impl Pages {
     }
 
     fn trim(&mut self, unit: usize) {
-        if !self.may_discard() {
+        if !self.may_discard() || self.mappings.collapsing > 0 {
             return;
         }
         self.ledger.idle = 0;

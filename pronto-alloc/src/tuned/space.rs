@@ -64,6 +64,7 @@ fn granules(region: Region) -> Option<&'static [Granule]> {
 }
 
 /// One heap's mappings.
+#[derive(Clone)]
 pub struct Space {
     regions: [Region; MAX_REGIONS],
     count: usize,
@@ -91,6 +92,16 @@ impl Space {
 
     pub fn is_large(&self) -> bool {
         self.mapped() > SMALL_HEAP
+    }
+
+    /// Each place that a huge page could have.
+    pub fn huge_pages(&self) -> impl Iterator<Item = Region> {
+        self.regions().iter().flat_map(|region| {
+            (0..region.len / HUGE_PAGE).map(|number| Region {
+                start: region.start + number * HUGE_PAGE,
+                len: HUGE_PAGE,
+            })
+        })
     }
 
     /// The region that grows.

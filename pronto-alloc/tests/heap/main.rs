@@ -3,6 +3,7 @@
 #![cfg(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable)))]
 
 mod capture;
+mod collapse;
 mod limits;
 mod model;
 mod routing;
