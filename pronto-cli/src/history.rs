@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::ops::ControlFlow;
 use std::time::UNIX_EPOCH;
 
-use pronto::__private::tools::{Argument, LoggedCall, ObjectFiles};
+use pronto::__private::tools::{Argument, Calls, LoggedCall};
 use serde_json::json;
 
 use crate::args::{Log, Selection};
@@ -18,13 +18,11 @@ pub fn log(args: &Log, out: &mut Output) -> Result<Exit, Failure> {
     }
     let session = Session::open(&args.selection.store)?;
     let object = session.object(args.selection.object.as_deref())?;
-    let (from, to) = match args.last {
-        Some(last) => newest(&object, last)?,
-        None => (args.from, args.to),
-    };
+    let (first, last) = (args.from, args.to);
+    let wanted = (args.last).map_or(Calls::Between { first, last }, Calls::Newest);
     let mut is_empty = true;
     beside_output(&session, object.stored_bytes(), || {
-        object.calls(from, to, |call| {
+        object.calls(wanted, |call| {
             is_empty = false;
             out.line(if out.is_json { json(call) } else { text(call) });
             match out.is_closed() {
@@ -37,16 +35,6 @@ pub fn log(args: &Log, out: &mut Output) -> Result<Exit, Failure> {
         out.remark("no logged calls to show; `pronto info` says which are kept");
     }
     Ok(Exit::Done)
-}
-
-/// The first and the last of the `wanted` newest calls, as far as they are kept.
-fn newest(object: &ObjectFiles, wanted: u64) -> Result<(Option<u64>, Option<u64>), Failure> {
-    let summary = object.summary()?;
-    let oldest = summary.checkpoints.first().map_or(0, |it| it.calls);
-    let after = summary.calls.saturating_sub(wanted).max(oldest);
-    // With no end, the reader goes on to the damage and reports it.
-    let last = summary.damage.is_none().then_some(summary.calls);
-    Ok((Some(after.saturating_add(1)), last))
 }
 
 /// A bar would garble output that goes to the same terminal.
@@ -94,8 +82,8 @@ fn json(call: &LoggedCall<'_>) -> String {
 pub fn dump(args: &Selection, out: &mut Output) -> Result<Exit, Failure> {
     let session = Session::open(&args.store)?;
     let object = session.object(args.object.as_deref())?;
-    let mut checkpoint =
-        session.with_bar("verifying", object.stored_bytes(), || object.checkpoint())?;
+    let checkpoint = object.checkpoint()?;
+    let mut state = session.with_bar("verifying", object.stored_bytes(), || checkpoint.state())?;
     let (calls, later) = (checkpoint.calls, checkpoint.later_calls);
     let damage = checkpoint.damage.clone();
     if out.is_json {
@@ -106,7 +94,7 @@ pub fn dump(args: &Selection, out: &mut Output) -> Result<Exit, Failure> {
             json!(damage.as_ref().map(problem)),
         ));
     }
-    let written = beside_output(&session, checkpoint.bytes(), || checkpoint.write_json(out));
+    let written = beside_output(&session, state.bytes(), || state.write_json(out));
     if out.is_closed() {
         return Ok(Exit::Done);
     }

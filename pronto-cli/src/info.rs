@@ -25,8 +25,11 @@ pub fn run(args: &Selection, out: &mut Output) -> Result<Exit, Failure> {
         out.line(format!("{store}: {objects}{}", writer.unwrap_or_default()));
     }
     let (mut exit, mut documents) = (Exit::Done, Vec::new());
-    for object in objects.iter().filter(|object| !object.is_removed()) {
+    for object in &objects {
         let summary = object.summary();
+        if object.is_removed() {
+            continue;
+        }
         let error = summary.as_ref().map_or_else(Some, |it| it.damage.as_ref());
         exit = exit.max(error.map_or(Exit::Done, |it| Failure::from(it.clone()).exit));
         let (summary, error) = (summary.as_ref().ok(), error.map(problem));

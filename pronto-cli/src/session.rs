@@ -5,6 +5,7 @@ use std::path::Path;
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
 use pronto::__private::tools::{Files, ObjectFiles};
 use pronto::Error;
+use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::exit::Failure;
 
@@ -15,6 +16,7 @@ pub struct Session {
 
 impl Session {
     pub fn open(store: &Path) -> Result<Self, Failure> {
+        allow_many_files();
         let bar = ProgressBar::hidden().with_finish(ProgressFinish::AndClear);
         let meter = bar.clone();
         let no_store = |why: &str| Failure::usage(format!("{store:?} is not a store: {why}"));
@@ -69,4 +71,11 @@ impl Session {
         self.bar.set_draw_target(ProgressDrawTarget::hidden());
         outcome
     }
+}
+
+/// A reader holds the files of an object open, as far as the limit allows.
+fn allow_many_files() {
+    let mut limit = getrlimit(Resource::Nofile);
+    limit.current = limit.maximum;
+    _ = setrlimit(Resource::Nofile, limit);
 }

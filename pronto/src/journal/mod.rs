@@ -9,6 +9,7 @@ pub mod checkpoint;
 pub mod copy;
 pub mod entry;
 pub mod folder;
+pub mod held;
 pub mod log;
 pub mod manifest;
 pub mod mend;

@@ -153,32 +153,11 @@ pub fn read(folder: &Folder) -> Result<Found> {
     })
 }
 
-/// Runs `attempt` on the manifest of an object that another process may be writing, and again if it
-/// fails and the manifest has changed meanwhile.
-pub fn beside_writer<R>(
-    folder: &Folder,
-    mut attempt: impl FnMut(&Found) -> Result<R>,
-) -> Result<R> {
-    const ATTEMPTS: usize = 20;
-    // Both files can be caught halfway through being overwritten, one after the other.
-    let read_settled = || {
-        read(folder)
-            .or_else(|_| read(folder))
-            .or_else(|_| read(folder))
-    };
-    let mut found = read_settled()?;
-    for _ in 1..ATTEMPTS {
-        let error = match attempt(&found) {
-            Ok(value) => return Ok(value),
-            Err(error) => error,
-        };
-        let now = read_settled()?;
-        if now.manifest == found.manifest {
-            return Err(error);
-        }
-        found = now;
-    }
-    attempt(&found)
+/// The bytes of one of the two files, if they can all be read.
+pub fn raw(folder: &Folder, path: &std::path::Path) -> Option<Vec<u8>> {
+    let file = folder.open(path, Access::Read).ok()?;
+    let mut bytes = vec![0; file.size().ok()?.min(MAX_FILE) as usize];
+    file.read_at(&mut bytes, 0).ok().map(|_| bytes)
 }
 
 fn read_file(folder: &Folder, path: &std::path::Path) -> Result<Contents> {

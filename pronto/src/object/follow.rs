@@ -1,7 +1,6 @@
 //! Read-only objects: one that follows a writer in another process, or stands at an earlier call.
 //!
-//! They take no lock, so the writer may delete or trim a file under them. It changes the manifest
-//! first, which is how a reader tells that from damage and knows to try again.
+//! They take no lock, and [hold](held) the files that they read, which the writer may delete.
 
 use std::sync::Arc;
 
@@ -10,13 +9,15 @@ use parking_lot::Mutex;
 use super::load::{self, Goal, Loaded, Placement, Start};
 use super::open::{check_type, report};
 use super::resident::Resident;
+use super::stored::Print;
 use super::{Backing, Core, Runtime, Status, ready};
 use crate::error::{Error, Result};
 use crate::journal::folder::Folder;
+use crate::journal::held::{self, Held, Since};
 use crate::journal::manifest::Manifest;
 use crate::journal::mend::Source;
 use crate::journal::reader::Survey;
-use crate::journal::slots::{self, Found};
+use crate::journal::slots::Found;
 use crate::options::{Durability, Options};
 use crate::state::Root;
 use crate::thread::frame;
@@ -44,8 +45,7 @@ impl Position {
 }
 
 fn load_as_of<T: Root>(
-    folder: &Folder,
-    found: &Found,
+    Held { folder, found, .. }: &Held,
     options: &Options,
     call: Option<u64>,
 ) -> Result<Loaded<T>> {
@@ -56,6 +56,11 @@ fn load_as_of<T: Root>(
     let loaded = load::load::<T>(folder, &found.manifest, options, goal.reporting_progress())?;
     make_durable(folder, options, &loaded.replay.survey)?;
     Ok(loaded)
+}
+
+/// Whether the files of `manifest` go back to call `calls` of the history `lineage`.
+fn reaches(manifest: &Manifest, lineage: u64, calls: u64) -> bool {
+    manifest.lineage == lineage && manifest.checkpoints[0].calls <= calls
 }
 
 /// Under `Power`, a reader must not show what the writer has not synced yet. Syncing changes no byte.
@@ -83,8 +88,8 @@ impl<T: Root> Core<T> {
         folder: Folder,
         call: Option<u64>,
     ) -> Result<Arc<Self>> {
-        slots::beside_writer(&folder, |found| {
-            let loaded = load_as_of::<T>(&folder, found, &runtime.options, call)?;
+        held::read(&folder, call.map_or(Since::Newest, Since::Call), |held| {
+            let (loaded, found) = (load_as_of::<T>(held, &runtime.options, call)?, &held.found);
             let backing = Backing::Reader(Box::new(Mutex::new(Position::of(
                 &loaded,
                 found,
@@ -103,10 +108,33 @@ impl<T: Root> Core<T> {
 
     pub(super) fn reload(&self, position: &mut Position) -> Result<Resident<T>> {
         let call = position.frozen.then_some(position.start.calls);
-        slots::beside_writer(&self.folder, |found| {
-            let loaded = load_as_of::<T>(&self.folder, found, &self.runtime.options, call)?;
-            *position = Position::of(&loaded, found, position.frozen);
+        let since = call.map_or(Since::Newest, Since::Call);
+        held::read(&self.folder, since, |held| {
+            let loaded = load_as_of::<T>(held, &self.runtime.options, call)?;
+            *position = Position::of(&loaded, &held.found, position.frozen);
             Ok(loaded.resident)
+        })
+    }
+
+    /// Whether a second replay gives `live` again. If the files no longer reach back to it, two
+    /// replays of what they hold now are compared instead: `live` was no more than a replay.
+    pub(super) fn replays_alike(&self, live: Print, position: &Mutex<Position>) -> Result<bool> {
+        let (calls, lineage) = {
+            let position = position.lock();
+            (position.start.calls, position.manifest.lineage)
+        };
+        held::read(&self.folder, Since::Call(calls), |held| {
+            let (manifest, plain) = (held.manifest(), Goal::new(Placement::Plain));
+            let replay = |goal| -> Result<_> {
+                let loaded = load::load::<T>(&held.folder, manifest, &self.runtime.options, goal)?;
+                let print = Print::of(&self.folder.object, loaded.resident.state())?;
+                Ok((print, loaded.replay.calls))
+            };
+            let (first, calls) = match reaches(manifest, lineage, calls) {
+                true => (live, calls),
+                false => replay(plain)?,
+            };
+            Ok(replay(plain.as_of(calls))?.0 == first)
         })
     }
 
@@ -120,11 +148,11 @@ impl<T: Root> Core<T> {
         if position.lock().frozen {
             return Ok(0);
         }
-        let manifest = slots::beside_writer(&self.folder, |found| Ok(found.manifest.clone()))?;
+        let held = Held::take(&self.folder, Since::Call(position.lock().start.calls))?;
         // Until the replay has ended well, the state is not to be trusted.
         self.set_status(Status::Tainted);
         if self
-            .step_forward(ready(writing.as_mut()), manifest, position)
+            .step_forward(ready(writing.as_mut()), held, position)
             .is_ok()
         {
             self.set_status(Status::Ready);
@@ -137,19 +165,20 @@ impl<T: Root> Core<T> {
     fn step_forward(
         &self,
         resident: &mut Resident<T>,
-        manifest: Manifest,
+        Held { folder, found, .. }: Held,
         position: &Mutex<Position>,
     ) -> Result<()> {
         let (start, lineage) = {
             let position = position.lock();
             (position.start, position.manifest.lineage)
         };
-        if manifest.lineage != lineage || manifest.checkpoints[0].calls > start.calls {
+        let manifest = found.manifest;
+        if !reaches(&manifest, lineage, start.calls) {
             return Err(Error::aborted("the history has moved on"));
         }
         let options = &self.runtime.options;
         let replay = load::replay(
-            &self.folder,
+            &folder,
             &manifest,
             options,
             Goal::new(Placement::Heap),
@@ -157,7 +186,7 @@ impl<T: Root> Core<T> {
             start,
         )?;
         if replay.replayed > 0 {
-            make_durable(&self.folder, options, &replay.survey)?;
+            make_durable(&folder, options, &replay.survey)?;
         }
         let start = Start {
             calls: replay.calls,

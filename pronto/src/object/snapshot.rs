@@ -21,7 +21,6 @@ use crate::image::{self, Begun, Token};
 use crate::journal::folder::Kind;
 use crate::journal::log::Log;
 use crate::journal::manifest::{CheckpointRef, ImageRef};
-use crate::journal::slots;
 use crate::state::{self, Root};
 use crate::thread::deadlock::Stuck;
 use crate::thread::frame;
@@ -307,21 +306,17 @@ impl<T: Root> Core<T> {
             return Err(self.stuck(Stuck::OnItself));
         }
         let live = Print::of(&self.folder.object, ready(reading.as_ref()).state())?;
-        let replayed = |manifest: &_, goal| {
-            load::load::<T>(&self.folder, manifest, &self.runtime.options, goal)
-        };
-        let shadow = match &self.backing {
+        let is_alike = match &self.backing {
             Backing::Writer(log) => {
                 let (pinned, calls) = (log.catalog.pin(), log.committed());
                 drop(reading);
-                replayed(&pinned, Goal::new(Placement::Plain).until(calls))?
+                let goal = Goal::new(Placement::Plain).until(calls);
+                let shadow = load::load::<T>(&self.folder, &pinned, &self.runtime.options, goal)?;
+                Print::of(&self.folder.object, shadow.resident.state())? == live
             }
-            Backing::Reader(position) => {
-                let goal = Goal::new(Placement::Plain).as_of(position.lock().start.calls);
-                slots::beside_writer(&self.folder, |found| replayed(&found.manifest, goal))?
-            }
+            Backing::Reader(position) => self.replays_alike(live, position)?,
         };
-        match Print::of(&self.folder.object, shadow.resident.state())? == live {
+        match is_alike {
             true => Ok(()),
             false => Err(Error::Diverged {
                 object: self.folder.object.clone(),

@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
-use std::time::Duration;
 
 use super::{Finding, Outcome, Part};
 use crate::error::{CallRange, Error, IoContext, Result};
@@ -12,7 +11,7 @@ use crate::journal::folder::{FileId, Folder};
 use crate::journal::manifest::{CheckpointRef, Manifest, SegmentRef, Span};
 use crate::journal::mend::Repair;
 use crate::journal::reader::LogReader;
-use crate::journal::slots;
+use crate::journal::{held, slots};
 use crate::parity::{self, Coverage};
 use crate::storage::is_bad_block;
 
@@ -138,21 +137,13 @@ pub fn part(folder: &Folder, manifest: &Manifest, part: Part) -> Result<Vec<Flaw
     }
 }
 
-/// A file that is caught while it is being overwritten looks damaged, but not for long.
 pub fn manifests(folder: &Folder) -> Result<Vec<Flaw>> {
-    let read = || match slots::read(folder) {
+    forget_cached(folder, slots::paths(folder));
+    match held::settled(folder) {
         Ok(found) => Ok(found.damaged.into_iter().map(Flaw::Manifest).collect()),
         Err(error @ Error::Damaged { .. }) => Ok(vec![Flaw::Lost(error)]),
         Err(error) => Err(error),
-    };
-    forget_cached(folder, slots::paths(folder));
-    for pause in [1, 10] {
-        if read()?.is_empty() {
-            return Ok(Vec::new());
-        }
-        std::thread::sleep(Duration::from_millis(pause));
     }
-    read()
 }
 
 /// It is the disk that rots, so it is the disk that has to be read.

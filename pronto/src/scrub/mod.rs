@@ -14,8 +14,8 @@ pub use self::mend::{Live, Mender};
 pub use self::opening::restore_sidecars;
 use crate::error::{Error, Result};
 use crate::journal::folder::{FileId, Folder};
+use crate::journal::held::current;
 use crate::journal::manifest::Manifest;
-use crate::journal::slots;
 
 /// A damaged file, and what became of it.
 #[derive(Clone, Debug)]
@@ -95,11 +95,6 @@ pub fn walk(
     (parts.into_iter().chain([Part::Image]))
         .map(|part| look(part, &mut known))
         .fold(first, Result::and)
-}
-
-/// The manifest as it is on the disk now.
-pub fn current(folder: &Folder) -> Result<Manifest> {
-    slots::beside_writer(folder, |found| Ok(found.manifest.clone()))
 }
 
 /// A writer changes the manifest before it deletes or trims a file. So a flaw is real only if the

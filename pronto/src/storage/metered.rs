@@ -1,20 +1,18 @@
 //! A disk that reports every read. It lets a caller slow, stop or watch any reader of files, with
 //! no help from that reader.
 
-use std::ffi::OsString;
+use std::io;
 use std::path::Path;
 use std::sync::Arc;
-use std::{fmt, io};
 
-use super::{Access, Disk, File, FolderLock, Mapping, Pace};
+use super::{Access, Disk, File, Layer, Layered, Mapping, Pace};
 
-type Meter = Arc<dyn Fn(u64) -> io::Result<()> + Send + Sync>;
+/// Hears of each read.
+#[derive(Clone)]
+pub struct Meter(Arc<dyn Fn(u64) -> io::Result<()> + Send + Sync>);
 
 /// Another disk, with a meter on its reads.
-pub struct MeteredDisk {
-    disk: Arc<dyn Disk>,
-    meter: Meter,
-}
+pub type MeteredDisk = Layered<Meter>;
 
 impl MeteredDisk {
     /// `meter` hears the length of each read. It may sleep, and its error fails the read.
@@ -22,47 +20,16 @@ impl MeteredDisk {
         disk: Arc<dyn Disk>,
         meter: impl Fn(u64) -> io::Result<()> + Send + Sync + 'static,
     ) -> Arc<dyn Disk> {
-        let meter = Arc::new(meter);
-        Arc::new(Self { disk, meter })
+        Self::stack(disk, Meter(Arc::new(meter)))
     }
 }
 
-impl fmt::Debug for MeteredDisk {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_tuple("MeteredDisk").field(&self.disk).finish()
-    }
-}
-
-impl Disk for MeteredDisk {
-    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
+impl Layer for Meter {
+    fn open(&self, below: &dyn Disk, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
         Ok(Box::new(MeteredFile {
-            file: self.disk.open(path, access)?,
-            meter: self.meter.clone(),
+            file: below.open(path, access)?,
+            meter: self.clone(),
         }))
-    }
-
-    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
-        self.disk.list(dir)
-    }
-
-    fn create_dir(&self, dir: &Path) -> io::Result<()> {
-        self.disk.create_dir(dir)
-    }
-
-    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.disk.rename(from, to)
-    }
-
-    fn remove(&self, path: &Path) -> io::Result<()> {
-        self.disk.remove(path)
-    }
-
-    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        self.disk.sync_dir(dir)
-    }
-
-    fn lock(&self, dir: &Path) -> io::Result<FolderLock> {
-        self.disk.lock(dir)
     }
 }
 
@@ -78,7 +45,7 @@ impl File for MeteredFile {
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let read = self.file.read_at(buffer, offset)?;
-        (self.meter)(read as u64).map(|()| read)
+        (self.meter.0)(read as u64).map(|()| read)
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {

@@ -3,6 +3,8 @@
 //! Nothing is durable until it is synced: a file's bytes and length by [`File::sync`] or
 //! [`Pager::sync`], its name by [`Disk::sync_dir`] on the folder that holds it.
 
+mod kept;
+mod layered;
 mod memory;
 mod metered;
 mod os;
@@ -12,9 +14,11 @@ pub mod sim;
 mod tests;
 mod tree;
 
+pub use kept::{KeptFile, KeptFiles};
+pub use layered::{Layer, Layered};
 pub use memory::MemoryDisk;
 pub use metered::MeteredDisk;
-pub use os::OsDisk;
+pub use os::{OsDisk, descriptor_limit};
 
 use std::ffi::OsString;
 use std::fmt::Debug;

@@ -3,9 +3,10 @@
 use super::layout::Layout;
 use super::registry::Registry;
 use crate::error::{CallRange, Result};
+use crate::journal::copy;
 use crate::journal::folder::Folder;
+use crate::journal::held::{self, Since};
 use crate::journal::manifest::Manifest;
-use crate::journal::{copy, slots};
 
 impl Registry {
     /// Copies the objects `names` into the new store `target`.
@@ -19,17 +20,17 @@ impl Registry {
 
     fn backup_object(&self, name: &str, target: &Layout) -> Result<()> {
         let folder = self.layout.folder(name)?;
-        let copy = |manifest: &Manifest, calls| self.copy(&folder, manifest, calls, target);
         self.with_seat(name, |seat| {
-            match seat.get().as_ref().and_then(|object| object.log()) {
-                Some(log) => {
-                    let calls = log.committed();
-                    copy(&log.catalog.pin(), calls)
-                }
-                None if self.layout.has(&folder)? => {
-                    slots::beside_writer(&folder, |found| copy(&found.manifest, 0))
-                }
-                None => Ok(()),
+            if let Some(log) = seat.get().as_ref().and_then(|object| object.log()) {
+                let calls = log.committed();
+                return self.copy(&folder, &log.catalog.pin(), calls, target);
+            }
+            let copied = held::read(&folder, Since::Oldest, |held| {
+                self.copy(&held.folder, held.manifest(), 0, target)
+            });
+            match copied {
+                Err(_removed_meanwhile) if !self.layout.has(&folder)? => Ok(()),
+                other => other,
             }
         })
     }

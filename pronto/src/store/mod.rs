@@ -18,7 +18,7 @@ use crate::error::{Error, IoContext, Result};
 use crate::fork::Opener;
 use crate::handle::Handle;
 use crate::journal::folder::Folder;
-use crate::journal::slots;
+use crate::journal::held;
 use crate::logger::{Loggers, Logging};
 use crate::object::{Closing, Core, Object, Runtime, open};
 use crate::options::Options;
@@ -293,8 +293,8 @@ impl Store {
         self.0.check()?;
         let mut names = Vec::new();
         for folder in self.0.layout.object_folders()? {
-            match slots::beside_writer(&folder, |found| Ok(found.manifest.name.clone())) {
-                Ok(name) => names.push(name),
+            match held::current(&folder) {
+                Ok(manifest) => names.push(manifest.name),
                 Err(error) if self.0.layout.has(&folder)? => return Err(error),
                 Err(_removed_meanwhile) => {}
             }
@@ -366,9 +366,7 @@ impl Store {
 
 /// The error for asking for an open object as another Rust type.
 fn mistyped<T: Root>(folder: &Folder) -> Result<Arc<Core<T>>> {
-    slots::beside_writer(folder, |found| {
-        open::check_type::<T>(&folder.object, &found.manifest.identity)
-    })?;
+    open::check_type::<T>(&folder.object, &held::current(folder)?.identity)?;
     let reason = format!(
         "{:?} is open as another Rust type with the same stored name",
         folder.object

@@ -16,6 +16,7 @@ use super::layout::Layout;
 use super::registry::{Open, Seats};
 use crate::error::{Error, Result};
 use crate::journal::folder::Folder;
+use crate::journal::held;
 use crate::options::Options;
 use crate::report::ScrubReport;
 use crate::scrub::{self, Finding, Live, Mender, Outcome, Part};
@@ -175,7 +176,7 @@ impl Scrubber {
         let is_it =
             |name: &String| (self.layout.folder(name)).is_ok_and(|it| it.path == folder.path);
         let known = self.seats.names().into_iter().find(is_it);
-        known.map_or_else(|| Ok(scrub::current(folder)?.name), Ok)
+        known.map_or_else(|| Ok(held::current(folder)?.name), Ok)
     }
 
     /// Holds the object's seat, so it runs at full speed.

@@ -8,10 +8,12 @@ use super::ObjectFiles;
 use super::summary::End;
 use crate::codec;
 use crate::error::{CallRange, Error, IoContext, Result};
+use crate::journal::checkpoint;
 use crate::journal::entry::{BATCH, Call};
 use crate::journal::folder::Folder;
+use crate::journal::held::{self, Held, Since};
+use crate::journal::manifest::CheckpointRef;
 use crate::journal::reader::{Entry, LogReader};
-use crate::journal::{checkpoint, slots};
 
 /// One logged call.
 #[derive(Debug)]
@@ -71,10 +73,10 @@ impl<'a> Argument<'a> {
     }
 }
 
-/// A verified checkpoint. Its file stays readable even if a writer deletes it.
-pub struct Checkpoint<'a> {
-    folder: &'a Folder,
-    reader: checkpoint::Reader<'a>,
+/// A checkpoint. Its file stays readable even if a writer deletes it.
+pub struct Checkpoint {
+    folder: Folder,
+    file: CheckpointRef,
     /// The stored type.
     pub type_name: String,
     /// The calls that it holds.
@@ -85,8 +87,23 @@ pub struct Checkpoint<'a> {
     pub damage: Option<Error>,
 }
 
-impl Checkpoint<'_> {
-    /// The bytes that [`Checkpoint::write_json`] will read.
+impl Checkpoint {
+    /// Verifies it.
+    pub fn state(&self) -> Result<State<'_>> {
+        let folder = &self.folder;
+        let reader = checkpoint::Reader::open(folder, self.file)?;
+        Ok(State { folder, reader })
+    }
+}
+
+/// The verified contents of a checkpoint.
+pub struct State<'a> {
+    folder: &'a Folder,
+    reader: checkpoint::Reader<'a>,
+}
+
+impl State<'_> {
+    /// The bytes that [`State::write_json`] will read.
     pub fn bytes(&self) -> u64 {
         self.reader.remaining()
     }
@@ -109,16 +126,47 @@ impl Checkpoint<'_> {
     }
 }
 
+/// A choice of calls.
+#[derive(Clone, Copy, Debug)]
+pub enum Calls {
+    /// A range.
+    Between {
+        /// The first call, or else the oldest that is kept.
+        first: Option<u64>,
+        /// The last call, or else the end of the log.
+        last: Option<u64>,
+    },
+    /// This many of the newest, as far as they are kept.
+    Newest(u64),
+}
+
+impl Calls {
+    /// The call before the first that is wanted, and the last if there is a limit.
+    fn bounds(self, held: &Held) -> Result<(u64, Option<u64>)> {
+        let oldest = held.manifest().checkpoints[0].calls;
+        match self {
+            Self::Between { first, last } => {
+                Ok((first.map_or(oldest, |first| first.saturating_sub(1)), last))
+            }
+            Self::Newest(count) => {
+                let end = End::find(held, held.manifest().sealed_calls())?;
+                // With no end, the reader goes on to the damage and reports it.
+                let last = end.damage.is_none().then_some(end.calls);
+                Ok((end.calls.saturating_sub(count).max(oldest), last))
+            }
+        }
+    }
+}
+
 impl ObjectFiles {
     /// Its newest checkpoint.
-    pub fn checkpoint(&self) -> Result<Checkpoint<'_>> {
-        let folder = &self.folder;
-        slots::beside_writer(folder, |found| {
-            let (manifest, newest) = (&found.manifest, found.manifest.checkpoint());
-            let end = End::find(folder, manifest, manifest.sealed_calls())?;
+    pub fn checkpoint(&self) -> Result<Checkpoint> {
+        held::read(&self.folder, Since::Newest, |held| {
+            let (manifest, newest) = (held.manifest(), held.manifest().checkpoint());
+            let end = End::find(held, manifest.sealed_calls())?;
             Ok(Checkpoint {
-                folder,
-                reader: checkpoint::Reader::open(folder, newest)?,
+                folder: held.folder.clone(),
+                file: newest,
                 type_name: manifest.identity.name.clone(),
                 calls: newest.calls,
                 later_calls: end.calls - newest.calls,
@@ -127,19 +175,18 @@ impl ObjectFiles {
         })
     }
 
-    /// Gives `each` the calls from `first`, or from the oldest kept, to `last` or the end of the log.
+    /// Gives `each` the `wanted` calls.
     ///
     /// It never skips a call: it fails if the next one is damaged, or if a checkpoint has dropped it.
     pub fn calls(
         &self,
-        first: Option<u64>,
-        last: Option<u64>,
+        wanted: Calls,
         mut each: impl FnMut(&LoggedCall<'_>) -> ControlFlow<()>,
     ) -> Result<()> {
-        let mut done = first.map(|first| first.saturating_sub(1));
-        slots::beside_writer(&self.folder, |found| {
-            let oldest = found.manifest.checkpoints[0].calls;
-            let after = done.unwrap_or(oldest);
+        let mut left = None;
+        held::read(&self.folder, Since::Oldest, |held| {
+            let oldest = held.manifest().checkpoints[0].calls;
+            let (after, last) = left.map_or_else(|| wanted.bounds(held), Ok)?;
             if after < oldest {
                 return Err(Error::NoSuchCall {
                     object: self.folder.object.clone(),
@@ -150,7 +197,7 @@ impl ObjectFiles {
                     },
                 });
             }
-            let mut reader = LogReader::new(&self.folder, &found.manifest, after)?;
+            let mut reader = LogReader::new(&held.folder, held.manifest(), after)?;
             while last.is_none_or(|last| reader.calls() < last) && reader.advance()? {
                 let entry = reader.entry();
                 for (call, place) in entry.call.parts().zip(1..) {
@@ -158,7 +205,7 @@ impl ObjectFiles {
                         return Ok(());
                     }
                 }
-                done = Some(entry.number);
+                left = Some((entry.number, last));
             }
             Ok(())
         })

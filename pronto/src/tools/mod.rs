@@ -10,11 +10,12 @@ mod summary;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-pub use self::history::{Argument, Checkpoint, LoggedCall};
+pub use self::history::{Argument, Calls, Checkpoint, LoggedCall, State};
 pub use self::salvage::{Hint, Salvaged};
 pub use self::summary::{Snapshot, Summary};
 use crate::error::{Error, Result};
 use crate::journal::folder::Folder;
+use crate::journal::held;
 use crate::journal::manifest::Manifest;
 use crate::options::Options;
 use crate::parity;
@@ -53,6 +54,11 @@ impl Files {
             on_read(bytes);
             Ok(())
         });
+        Self::open_on(disk, dir)
+    }
+
+    /// Checks that `dir` on `disk` is a store.
+    pub fn open_on(disk: Arc<dyn Disk>, dir: &Path) -> Result<Self> {
         let layout = Layout::new(disk, dir)?;
         layout.open_read_only()?;
         Ok(Self { layout })
@@ -62,7 +68,7 @@ impl Files {
     pub fn objects(&self) -> Result<Vec<ObjectFiles>> {
         let mut folders = self.layout.object_folders()?;
         for folder in &mut folders {
-            if let Ok(manifest) = scrub::current(folder) {
+            if let Ok(manifest) = held::current(folder) {
                 folder.object = manifest.name;
             }
         }
@@ -179,7 +185,7 @@ impl ObjectFiles {
     }
 
     fn parity_percent(&self) -> Option<u8> {
-        parity_percent(&self.folder, &scrub::current(&self.folder).ok()?)
+        parity_percent(&self.folder, &held::current(&self.folder).ok()?)
     }
 }
 

@@ -9,10 +9,11 @@ use super::summary::{End, confirmed};
 use super::{Files, or_default, parity_percent, reconstruct};
 use crate::error::{CallRange, Error, Result};
 use crate::journal::folder::Folder;
+use crate::journal::held::{self, Held, Since};
 use crate::journal::manifest::{CheckpointRef, Manifest};
 use crate::journal::mend::Repair;
 use crate::journal::reader::Survey;
-use crate::journal::{checkpoint, copy, slots};
+use crate::journal::{checkpoint, copy};
 use crate::store::layout::Layout;
 
 const ALL_CALLS: CallRange = CallRange {
@@ -68,16 +69,17 @@ impl Files {
     }
 
     fn salvage_object(&self, folder: &Folder, target: &Layout, hints: &[Hint]) -> Result<Salvaged> {
-        let Err(error) = crate::scrub::current(folder) else {
-            return slots::beside_writer(folder, |found| salvage(folder, &found.manifest, target));
+        let Err(error) = held::current(folder) else {
+            return held::read(folder, Since::Oldest, |held| salvage(held, target));
         };
         let lost = folder.as_damage(error, ALL_CALLS)?;
         let Some(manifest) = reconstruct::manifest(&self.layout, folder, hints)? else {
             return Ok(nothing(folder, vec![lost]));
         };
-        let mut salvaged = salvage(folder, &manifest, target)?;
+        let held = Held::made_up(folder, manifest);
+        let mut salvaged = salvage(&held, target)?;
         salvaged.damage.insert(0, lost);
-        salvaged.lacks_type = manifest.identity.name == reconstruct::UNKNOWN_TYPE;
+        salvaged.lacks_type = held.manifest().identity.name == reconstruct::UNKNOWN_TYPE;
         // Only the manifest could show that no later segment is gone.
         salvaged.missing = Some(CallRange {
             first: salvaged.calls.map_or(0, |calls| calls.saturating_add(1)),
@@ -100,32 +102,33 @@ fn nothing(folder: &Folder, damage: Vec<Error>) -> Salvaged {
 
 /// Collects the damage that is met in the files of one manifest. Other errors end the search.
 struct Search<'a> {
-    folder: &'a Folder,
-    manifest: &'a Manifest,
+    held: &'a Held,
     damage: Vec<Error>,
 }
 
 impl Search<'_> {
     fn newest_checkpoint(&mut self) -> Result<Option<(CheckpointRef, Option<Repair>)>> {
-        for &checkpoint in self.manifest.checkpoints.iter().rev() {
-            let error = match checkpoint::Reader::open(self.folder, checkpoint) {
+        let (folder, manifest) = (&self.held.folder, self.held.manifest());
+        for &checkpoint in manifest.checkpoints.iter().rev() {
+            let error = match checkpoint::Reader::open(folder, checkpoint) {
                 Ok(reader) => return Ok(Some((checkpoint, reader.into_repair()))),
-                Err(error) => confirmed(self.folder, self.manifest, error)?,
+                Err(error) => confirmed(self.held, error)?,
             };
             let calls = CallRange {
                 first: 0,
                 last: Some(checkpoint.calls),
             };
-            self.damage.push(self.folder.as_damage(error, calls)?);
+            self.damage.push(folder.as_damage(error, calls)?);
         }
         Ok(None)
     }
 
     /// The intact entries after call `after`, and the calls that follow those but cannot be had.
     fn log(&mut self, after: u64) -> Result<(Survey, Option<CallRange>)> {
-        let mut end = End::find(self.folder, self.manifest, after)?;
+        let (folder, manifest) = (&self.held.folder, self.held.manifest());
+        let mut end = End::find(self.held, after)?;
         end.survey.read.retain(|mark| mark.span.last() > after);
-        let (segments, known) = (&self.manifest.segments, self.manifest.sealed_calls());
+        let (segments, known) = (&manifest.segments, manifest.sealed_calls());
         let is_sealed = segments.iter().all(|segment| segment.sealed.is_some());
         let missing = CallRange {
             first: end.calls.saturating_add(1),
@@ -133,16 +136,16 @@ impl Search<'_> {
         };
         let is_short = end.damage.is_some() || end.calls < known;
         if let Some(error) = end.damage {
-            self.damage.push(self.folder.as_damage(error, missing)?);
+            self.damage.push(folder.as_damage(error, missing)?);
         }
         Ok((end.survey, is_short.then_some(missing)))
     }
 }
 
-fn salvage(folder: &Folder, manifest: &Manifest, target: &Layout) -> Result<Salvaged> {
+fn salvage(held: &Held, target: &Layout) -> Result<Salvaged> {
+    let (folder, manifest) = (&held.folder, held.manifest());
     let mut search = Search {
-        folder,
-        manifest,
+        held,
         damage: Vec::new(),
     };
     let Some((checkpoint, repair)) = search.newest_checkpoint()? else {

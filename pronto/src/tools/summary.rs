@@ -2,10 +2,8 @@
 
 use super::{ObjectFiles, parity_percent};
 use crate::error::{Error, Result};
-use crate::journal::folder::Folder;
-use crate::journal::manifest::Manifest;
+use crate::journal::held::{self, Held, Since};
 use crate::journal::reader::{LogReader, Survey};
-use crate::journal::slots;
 use crate::state::Identity;
 
 /// A checkpoint or an image.
@@ -52,9 +50,9 @@ pub(super) struct End {
 
 impl End {
     /// Reads on from call `after`. It fails as [`confirmed`] does.
-    pub fn find(folder: &Folder, manifest: &Manifest, after: u64) -> Result<Self> {
+    pub fn find(held: &Held, after: u64) -> Result<Self> {
         let (mut calls, mut survey) = (after, Survey::default());
-        let walked = LogReader::new(folder, manifest, after).and_then(|mut reader| {
+        let walked = LogReader::new(&held.folder, held.manifest(), after).and_then(|mut reader| {
             let walked = loop {
                 match reader.advance() {
                     Ok(true) => {}
@@ -64,7 +62,7 @@ impl End {
             (calls, survey) = (reader.calls(), reader.finish());
             walked
         });
-        let damage = walked.err().map(|it| confirmed(folder, manifest, it));
+        let damage = walked.err().map(|it| confirmed(held, it));
         Ok(Self {
             calls,
             survey,
@@ -73,21 +71,20 @@ impl End {
     }
 }
 
-/// `error` as a value, unless a writer has moved on from `manifest` and so
-/// [`slots::beside_writer`] should try again.
-pub(super) fn confirmed(folder: &Folder, manifest: &Manifest, error: Error) -> Result<Error> {
-    match crate::scrub::current(folder) {
-        Ok(now) if now != *manifest => Err(error),
-        _ => Ok(error),
+/// `error` as a value, unless it may be a writer's doing, and so [`held::read`] should try again.
+pub(super) fn confirmed(held: &Held, error: Error) -> Result<Error> {
+    match held.may_have_slipped(&error) {
+        true => Err(error),
+        false => Ok(error),
     }
 }
 
 impl ObjectFiles {
     /// Its figures.
     pub fn summary(&self) -> Result<Summary> {
-        slots::beside_writer(&self.folder, |found| {
-            let manifest = &found.manifest;
-            let end = End::find(&self.folder, manifest, manifest.sealed_calls())?;
+        held::read(&self.folder, Since::Newest, |held| {
+            let manifest = held.manifest();
+            let end = End::find(held, manifest.sealed_calls())?;
             let unsealed: u64 = end.survey.read.iter().map(|it| it.span.bytes).sum();
             let snapshot = |calls, bytes| Snapshot { calls, bytes };
             let checkpoints = manifest.checkpoints.iter();
@@ -101,7 +98,7 @@ impl ObjectFiles {
                 image: manifest.image.map(|it| snapshot(it.calls, it.size)),
                 segments: manifest.segments.len(),
                 log_bytes: manifest.sealed_bytes_after(0) + unsealed,
-                parity_percent: parity_percent(&self.folder, manifest),
+                parity_percent: parity_percent(&held.folder, manifest),
             })
         })
     }

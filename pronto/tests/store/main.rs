@@ -1,6 +1,7 @@
 //! A store as its users meet it, with the allocator installed.
 
 mod backups;
+mod beside_a_writer;
 mod calls;
 mod damage;
 mod determinism;

@@ -3,6 +3,7 @@
 //! Files are created 0600 and folders 0700. Every descriptor is closed on `exec`.
 
 mod file;
+mod limits;
 mod mapping;
 #[cfg(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable)))]
 #[path = "tuned/mod.rs"]
@@ -10,6 +11,8 @@ mod platform;
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable))))]
 #[path = "portable.rs"]
 mod platform;
+
+pub use limits::descriptor_limit;
 
 use super::{Access, Disk, File, FolderLock};
 use file::OsFile;

@@ -1,0 +1,69 @@
+//! A disk on top of another, which has its own way to open files and passes all else down.
+
+use std::ffi::OsString;
+use std::path::Path;
+use std::sync::Arc;
+use std::{fmt, io};
+
+use super::{Access, Disk, File, FolderLock};
+
+/// A way to open files.
+pub trait Layer: Send + Sync + 'static {
+    /// Stands in for [`Disk::open`] on `below`.
+    fn open(&self, below: &dyn Disk, path: &Path, access: Access) -> io::Result<Box<dyn File>>;
+}
+
+/// Another disk, seen through a [`Layer`].
+pub struct Layered<L> {
+    below: Arc<dyn Disk>,
+    layer: Arc<L>,
+}
+
+impl<L: Layer> Layered<L> {
+    /// Puts `layer` on `below`.
+    pub fn new(below: Arc<dyn Disk>, layer: L) -> Self {
+        let layer = Arc::new(layer);
+        Self { below, layer }
+    }
+
+    /// As [`Layered::new`], ready to be shared.
+    pub fn stack(below: Arc<dyn Disk>, layer: L) -> Arc<dyn Disk> {
+        Arc::new(Self::new(below, layer))
+    }
+}
+
+impl<L> fmt::Debug for Layered<L> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Layered").field(&self.below).finish()
+    }
+}
+
+impl<L: Layer> Disk for Layered<L> {
+    fn open(&self, path: &Path, access: Access) -> io::Result<Box<dyn File>> {
+        self.layer.open(&*self.below, path, access)
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<OsString>> {
+        self.below.list(dir)
+    }
+
+    fn create_dir(&self, dir: &Path) -> io::Result<()> {
+        self.below.create_dir(dir)
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        self.below.rename(from, to)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        self.below.remove(path)
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        self.below.sync_dir(dir)
+    }
+
+    fn lock(&self, dir: &Path) -> io::Result<FolderLock> {
+        self.below.lock(dir)
+    }
+}
