@@ -299,7 +299,7 @@ fn upgrades_form_a_chain() {
 
 #[test]
 fn the_locks_of_std_are_found_at_any_depth() {
-    assert!(holds_std_locks::<Tree<Arc<Mutex<u8>>>>());
+    assert!(holds_std_locks::<Option<Arc<Mutex<u8>>>>());
     assert!(holds_std_locks::<Vec<std::sync::RwLock<u8>>>());
-    assert!(!holds_std_locks::<Tree<Arc<pronto::Lock<u8>>>>());
+    assert!(!holds_std_locks::<Option<Arc<pronto::Lock<u8>>>>());
 }
