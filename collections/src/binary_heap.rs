@@ -18,7 +18,7 @@ pub(crate) type Ticketed<T> = (T, Reverse<u64>);
 
 /// The state of a [`PBinaryHeap`]. It reads like a [`BinaryHeap`].
 #[derive(Clone, Persistent)]
-#[persistent(name = "PBinaryHeap")]
+#[persistent(name = "PBinaryHeap", __collection)]
 pub struct BinaryHeapState<T: Ord> {
     items: BinaryHeap<Ticketed<T>>,
     tickets: u64,

@@ -15,7 +15,7 @@ use crate::shards::Shards;
 
 /// The state of a [`PHashMap`](crate::PHashMap). It reads like a [`HashMap`].
 #[derive(Clone, Persistent)]
-#[persistent(name = "PHashMap")]
+#[persistent(name = "PHashMap", __collection)]
 pub struct HashMapState<K, V>(pub(super) Shards<K, V>);
 
 impl<K, V> HashMapState<K, V> {

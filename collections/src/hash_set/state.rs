@@ -13,7 +13,7 @@ use crate::shards::Shards;
 
 /// The state of a [`PHashSet`](crate::PHashSet). It reads like a [`HashSet`].
 #[derive(Clone, Persistent)]
-#[persistent(name = "PHashSet")]
+#[persistent(name = "PHashSet", __collection)]
 pub struct HashSetState<T>(pub(super) Shards<T, ()>);
 
 impl<T> HashSetState<T> {

@@ -10,7 +10,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{GenericParam, Generics, Member, WherePredicate, parse_quote};
 
-use super::{Field, Maker, Reset, Role, State, Variant};
+use super::{Field, Maker, Reset, Role, State, Variant, reading};
 use crate::syntax::{local, mentions_parameter, parameters_in, pronto_path};
 
 pub(super) fn implementation(state: &State) -> TokenStream {
@@ -25,6 +25,7 @@ pub(super) fn implementation(state: &State) -> TokenStream {
         .variants
         .iter()
         .map(|variant| variant_shape(state, variant, &private));
+    let by_hand = reading::by_hand(state, &private);
     let (inspector, restorer, upgrader) =
         (local("inspector"), local("restorer"), local("upgrader"));
     let inspect = match_self(state, |number, variant| {
@@ -44,7 +45,7 @@ pub(super) fn implementation(state: &State) -> TokenStream {
         #[allow(deprecated)]
         impl #impl_generics #private::Persistent for #ident #type_generics #where_clause {
             fn shape() -> #private::Shape<Self> {
-                unsafe { #private::Shape::new(#name) }.version(#version) #(#arguments)* #(#parts)*
+                unsafe { #private::Shape::new(#name) }.version(#version) #by_hand #(#arguments)* #(#parts)*
             }
 
             fn inspect(&self, #inspector: &mut #private::Inspector<'_>) {
@@ -61,7 +62,7 @@ pub(super) fn implementation(state: &State) -> TokenStream {
 }
 
 impl State<'_> {
-    fn fields(&self) -> impl Iterator<Item = &Field<'_>> {
+    pub(super) fn fields(&self) -> impl Iterator<Item = &Field<'_>> {
         self.variants.iter().flat_map(|variant| &variant.fields)
     }
 
@@ -161,10 +162,12 @@ fn variant_shape(state: &State, variant: &Variant, private: &TokenStream) -> Tok
     let owner = state.owner(variant);
     let fields = variant.fields.iter().map(|field| {
         let (name, ty) = (field.name(), field.ty);
+        let by_hand = field.by_hand.then(|| quote!(.read_by_hand()));
         match field.role {
-            Role::Part => quote!(.field(#owner, #name, <#ty as #private::Persistent>::shape)),
-            Role::Foreign => quote!(.foreign_field(#owner, #name)),
-            Role::Skipped(_) => quote!(.has_skipped_fields()),
+            Role::Part => quote!(.field(#owner, #name, <#ty as #private::Persistent>::shape) #by_hand),
+            Role::Foreign => quote!(.field(#owner, #name, <#private::Unseen<#ty> as #private::Persistent>::shape)),
+            Role::Skipped(_) if field.transient => quote!(.has_skipped_fields()),
+            Role::Skipped(_) => quote!(.skipped_field::<#ty>(#owner, #name)),
         }
     });
     let (serde_name, dropped) = (&variant.serde_name, &variant.dropped);
@@ -195,13 +198,17 @@ fn inspect(state: &State, number: u64, variant: &Variant, private: &TokenStream)
         let name = &state.stored_name;
         body.extend(quote!(#inspector.untagged(#name, #number);));
     }
-    for field in variant
-        .fields
-        .iter()
-        .filter(|field| matches!(field.role, Role::Part))
-    {
-        let (name, binding, ty) = (field.name(), field.binding(), field.ty);
-        body.extend(quote!(#inspector.field(#owner, #name, #binding, <#ty as #private::Persistent>::inspect);));
+    for field in &variant.fields {
+        let (name, binding, ty, by_hand) = (field.name(), field.binding(), field.ty, field.by_hand);
+        let (value, ty) = match field.role {
+            Role::Part => (quote!(#binding), quote!(#ty)),
+            Role::Foreign => (
+                quote!(&#private::Unseen::NEW),
+                quote!(#private::Unseen<#ty>),
+            ),
+            Role::Skipped(_) => continue,
+        };
+        body.extend(quote!(#inspector.field::<Self, _>(#owner, #name, #by_hand, #value, <#ty as #private::Persistent>::inspect);));
     }
     body
 }
@@ -222,8 +229,9 @@ fn restore(state: &State, variant: &Variant, private: &TokenStream) -> TokenStre
         let (binding, member, ty) = (field.binding(), &field.member, field.ty);
         let fresh = match &field.role {
             Role::Part => {
+                let by_hand = field.by_hand;
                 body.extend(
-                    quote!(#restorer.field(#binding, <#ty as #private::Persistent>::restore);),
+                    quote!(#restorer.field::<Self, _>(#by_hand, #binding, <#ty as #private::Persistent>::restore);),
                 );
                 continue;
             }
@@ -231,7 +239,11 @@ fn restore(state: &State, variant: &Variant, private: &TokenStream) -> TokenStre
             Role::Skipped(Reset::Field(maker)) => quote!(#maker),
             Role::Skipped(Reset::Container) => quote!(#defaults.#member),
         };
-        body.extend(quote!(#restorer.reset::<#ty>(#binding, #fresh);));
+        let reset = quote!(#restorer.reset::<#ty>(#binding, #fresh););
+        body.extend(match field.transient {
+            true => reset,
+            false => quote!(if #restorer.resets_fields_of::<Self>() { #reset }),
+        });
     }
     body
 }

@@ -2,12 +2,15 @@
 
 mod generate;
 mod parse;
+mod reading;
 mod serde_attrs;
+mod warnings;
 
 use proc_macro2::TokenStream;
 use quote::quote;
 use syn::{DeriveInput, ExprPath, Ident, LitStr, Member, Type, WherePredicate};
 
+use self::warnings::Unwritten;
 use crate::syntax::Errors;
 
 /// A struct or an enum. A struct is modelled as one variant.
@@ -21,7 +24,24 @@ struct State<'a> {
     default: Option<Maker>,
     /// What `serde(bound)` asks of the parameters beyond serde's own traits, such as `K: Ord`.
     bounds: Vec<WherePredicate>,
+    form: Form,
     variants: Vec<Variant<'a>>,
+    unwritten: Vec<Unwritten>,
+}
+
+/// How the type's attributes say that it is deserialized.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Form {
+    /// Through a visitor of its own.
+    Plain,
+    /// Through serde's buffer: it is internally tagged, or untagged in whole or in part.
+    Buffered,
+    /// As its one field.
+    Transparent,
+    /// By the user's code: `from`, `try_from` or `remote`.
+    Converted,
+    /// By one of Pronto's own collections, which leaves its elements as they were read.
+    Collection,
 }
 
 struct Variant<'a> {
@@ -38,6 +58,10 @@ struct Field<'a> {
     member: Member,
     ty: &'a Type,
     role: Role,
+    /// Whether `with` or `deserialize_with` reads it.
+    by_hand: bool,
+    /// Whether the user says that its default will do after any recovery.
+    transient: bool,
 }
 
 enum Role {
@@ -66,5 +90,7 @@ pub fn expand(input: &DeriveInput) -> TokenStream {
     let mut errors = Errors::default();
     let state = parse::state(input, &mut errors);
     let implementation = state.as_ref().map(generate::implementation);
-    quote!(#errors #implementation)
+    let unwritten = state.iter().flat_map(|state| &state.unwritten);
+    let warnings = unwritten.map(warnings::warning);
+    quote!(#errors #implementation #(#warnings)*)
 }

@@ -5,7 +5,7 @@ use syn::meta::ParseNestedMeta;
 use syn::{Attribute, Data, DeriveInput, Fields, LitInt, LitStr, Type};
 
 use super::serde_attrs::SerdeAttrs;
-use super::{Field, Maker, Reset, Role, State, Variant};
+use super::{Field, Form, Maker, Reset, Role, State, Unwritten, Variant};
 use crate::syntax::{Errors, identifiers, last_segment, set_once};
 
 #[derive(Default)]
@@ -14,6 +14,12 @@ struct TypeOptions {
     version: Option<u32>,
     from: Option<Type>,
     dropped: Vec<LitStr>,
+    is_collection: bool,
+}
+
+struct FieldOptions {
+    foreign: bool,
+    transient: bool,
 }
 
 fn each_option(
@@ -44,6 +50,9 @@ fn type_options(attrs: &[Attribute], errors: &mut Errors) -> TypeOptions {
             set_once(&mut options.from, option.value()?.parse()?, &option)
         } else if option.path.is_ident("drop") {
             options.dropped.push(option.value()?.parse()?);
+            Ok(())
+        } else if option.path.is_ident("__collection") {
+            options.is_collection = true;
             Ok(())
         } else {
             Err(option.error("a type takes `name`, `version`, `from` and `drop`"))
@@ -89,6 +98,7 @@ pub(super) fn state<'a>(input: &'a DeriveInput, errors: &mut Errors) -> Option<S
         container: &serde,
         bounds: serde.other_bounds(),
         dropped: options.dropped,
+        unwritten: Vec::new(),
         errors,
     };
     let variants = match &input.data {
@@ -106,6 +116,21 @@ pub(super) fn state<'a>(input: &'a DeriveInput, errors: &mut Errors) -> Option<S
             return None;
         }
     };
+    let is_tagged = matches!(input.data, Data::Enum(_)) && serde.has("tag");
+    let form = if options.is_collection {
+        Form::Collection
+    } else if ["from", "try_from", "remote"]
+        .iter()
+        .any(|key| serde.has(key))
+    {
+        Form::Converted
+    } else if serde.has("transparent") {
+        Form::Transparent
+    } else if is_tagged || variants.iter().any(|variant| variant.untagged) {
+        Form::Buffered
+    } else {
+        Form::Plain
+    };
     Some(State {
         input,
         stored_name: options.name.map_or(own_name, |name| name.value()),
@@ -113,7 +138,9 @@ pub(super) fn state<'a>(input: &'a DeriveInput, errors: &mut Errors) -> Option<S
         from: options.from,
         default: serde.default(),
         bounds: reader.bounds,
+        form,
         variants,
+        unwritten: reader.unwritten,
     })
 }
 
@@ -122,6 +149,7 @@ struct Reader<'r> {
     container: &'r SerdeAttrs,
     bounds: Vec<syn::WherePredicate>,
     dropped: Vec<LitStr>,
+    unwritten: Vec<Unwritten>,
     errors: &'r mut Errors,
 }
 
@@ -134,23 +162,30 @@ impl Reader<'_> {
             serde_name: self.container.rename().unwrap_or_else(|| name.to_owned()),
             untagged: false,
             dropped: self.dropped.clone(),
-            fields: self.fields(fields, !newtype),
+            fields: self.fields(fields, !newtype, false),
         }
     }
 
     fn variant<'a>(&mut self, variant: &'a syn::Variant) -> Variant<'a> {
         let serde = SerdeAttrs::of(&variant.attrs);
         self.bounds.extend(serde.other_bounds());
-        let mut dropped = self.dropped.clone();
+        let (mut dropped, mut transient) = (self.dropped.clone(), false);
         each_option(&variant.attrs, self.errors, |option| {
-            if !option.path.is_ident("drop") {
-                return Err(option.error("a variant takes only `drop`"));
+            if option.path.is_ident("drop") {
+                dropped.push(option.value()?.parse()?);
+            } else if option.path.is_ident("transient") {
+                transient = true;
+            } else {
+                return Err(option.error("a variant takes `drop` and `transient`"));
             }
-            dropped.push(option.value()?.parse()?);
             Ok(())
         });
+        if !transient && !self.container.has("into") {
+            self.unwritten
+                .extend(serde.unwritten().map(Unwritten::Variant));
+        }
         let name = variant.ident.unraw().to_string();
-        let custom = serde.has("with") || serde.has("deserialize_with");
+        let by_hand = serde.reads_by_hand();
         Variant {
             ident: Some(&variant.ident),
             serde_name: serde
@@ -158,11 +193,11 @@ impl Reader<'_> {
                 .unwrap_or_else(|| self.container.rename_variant(&name)),
             untagged: serde.has("untagged") || self.container.has("untagged"),
             dropped,
-            fields: self.fields(&variant.fields, !custom),
+            fields: self.fields(&variant.fields, !by_hand, by_hand),
         }
     }
 
-    fn fields<'a>(&mut self, fields: &'a Fields, may_skip: bool) -> Vec<Field<'a>> {
+    fn fields<'a>(&mut self, fields: &'a Fields, may_skip: bool, by_hand: bool) -> Vec<Field<'a>> {
         // A type that is stored as another one gets no field from serde.
         let converted = ["from", "try_from"]
             .iter()
@@ -170,7 +205,11 @@ impl Reader<'_> {
         let read = |(field, member): (&'a syn::Field, _)| {
             let serde = SerdeAttrs::of(&field.attrs);
             self.bounds.extend(serde.other_bounds());
-            let foreign = self.is_foreign(field);
+            let FieldOptions { foreign, transient } = self.field_options(field);
+            if may_skip && !transient && !self.container.has("into") {
+                self.unwritten
+                    .extend(serde.unwritten().map(Unwritten::Field));
+            }
             let role = match self.reset(&serde, &field.ty) {
                 Some(reset) if may_skip && !converted => Role::Skipped(reset),
                 _ if foreign => Role::Foreign,
@@ -180,21 +219,29 @@ impl Reader<'_> {
                 member,
                 ty: &field.ty,
                 role,
+                by_hand: by_hand || serde.reads_by_hand(),
+                transient,
             }
         };
         fields.iter().zip(fields.members()).map(read).collect()
     }
 
-    fn is_foreign(&mut self, field: &syn::Field) -> bool {
-        let mut foreign = identifiers(&field.ty).iter().any(|word| word == "dyn");
+    fn field_options(&mut self, field: &syn::Field) -> FieldOptions {
+        let mut options = FieldOptions {
+            foreign: identifiers(&field.ty).iter().any(|word| word == "dyn"),
+            transient: false,
+        };
         each_option(&field.attrs, self.errors, |option| {
-            if !option.path.is_ident("foreign") {
-                return Err(option.error("a field takes only `foreign`"));
+            if option.path.is_ident("foreign") {
+                options.foreign = true;
+            } else if option.path.is_ident("transient") {
+                options.transient = true;
+            } else {
+                return Err(option.error("a field takes `foreign` and `transient`"));
             }
-            foreign = true;
             Ok(())
         });
-        foreign
+        options
     }
 
     /// Where the field's value comes from after a checkpoint, if not from the checkpoint.

@@ -1,5 +1,6 @@
 //! Reads `#[serde(..)]` attributes the way serde does. Malformed ones are left for serde to report.
 
+use proc_macro2::{Ident, Span};
 use syn::punctuated::Punctuated;
 use syn::{Attribute, Expr, ExprLit, Lit, LitStr, Meta, Token, TypeParamBound, WherePredicate};
 
@@ -43,6 +44,17 @@ impl SerdeAttrs {
 
     pub fn has(&self, key: &str) -> bool {
         self.get(key).is_some()
+    }
+
+    /// Where `skip_serializing` stands, if the value would be read were it there.
+    pub fn unwritten(&self) -> Option<Span> {
+        let is_read = !self.has("skip") && !self.has("skip_deserializing");
+        let option = self.get("skip_serializing").filter(|_| is_read)?;
+        option.path().get_ident().map(Ident::span)
+    }
+
+    pub fn reads_by_hand(&self) -> bool {
+        self.has("with") || self.has("deserialize_with")
     }
 
     /// The value of `key = ".."` or of `key(deserialize = "..")`.

@@ -32,16 +32,27 @@ pub struct Print {
     digest: Digest,
     /// What serde cannot see: which variants of untagged enums are in use.
     variants: u64,
+    sharing: state::Sharing,
+}
+
+/// Refuses a state whose sharing no checkpoint could bring back. A cycle would hang serde.
+fn sharing<T: Root>(object: &str, state: &T) -> Result<state::Sharing> {
+    state::sharing(state).map_err(|reason| Error::Unstorable {
+        object: object.to_owned(),
+        reason,
+    })
 }
 
 impl Print {
     /// The print of `state`.
     pub fn of<T: Root>(object: &str, state: &T) -> Result<Self> {
+        let sharing = sharing(object, state)?;
         let digest = guarded(object, "serialize", || codec::digest(state))?;
         let digest = digest.map_err(|error| unstorable(object, &error))?;
         Ok(Self {
             digest,
             variants: state::variant_tally(state),
+            sharing,
         })
     }
 }
@@ -83,6 +94,7 @@ pub fn write_within<'a, T: Root>(
     state: &T,
     limit: u64,
 ) -> Result<Option<Written<'a>>> {
+    sharing(&folder.object, state)?;
     let mut writer = Writer::create(folder, file, calls)?;
     let mut budget = Budget {
         writer: &mut writer,
@@ -134,7 +146,13 @@ impl Written<'_> {
             Err(Error::Incompatible { reason, .. }) => return Err(inexact(&reason)),
             other => other?.resident,
         };
-        if Print::of(object, copy.state())? != self.print {
+        let print = Print::of(object, copy.state())?;
+        if print.sharing != self.print.sharing
+            && let Some(refusal) = self.print.sharing.refusal()
+        {
+            return Err(inexact(&refusal));
+        }
+        if print != self.print {
             return Err(inexact(
                 "look for untagged variants that read alike, or a lossy serde attribute",
             ));

@@ -1,10 +1,12 @@
 //! The wrapper that admits any serde type to persistent state.
 
+use std::any::type_name;
+use std::marker::PhantomData;
 use std::ops::{Deref, DerefMut};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Persistent, Shape};
+use super::{Inspector, Persistent, Shape};
 
 /// Holds a type from another crate that does not implement [`Persistent`].
 ///
@@ -20,7 +22,49 @@ pub struct Foreign<T>(pub T);
 
 impl<T: 'static> Persistent for Foreign<T> {
     fn shape() -> Shape<Self> {
-        Shape::opaque("Foreign", "a foreign type, which Pronto cannot see inside")
+        foreign_shape::<T, _>()
+    }
+
+    fn inspect(&self, inspector: &mut Inspector<'_>) {
+        inspector.changeable();
+    }
+}
+
+/// Stands for a `#[persistent(foreign)]` field of type `T`.
+pub struct Unseen<T: ?Sized>(PhantomData<fn(&T)>);
+
+impl<T: ?Sized> Unseen<T> {
+    /// The only value.
+    pub const NEW: Self = Self(PhantomData);
+}
+
+impl<T: ?Sized + 'static> Persistent for Unseen<T> {
+    fn shape() -> Shape<Self> {
+        foreign_shape::<T, _>()
+    }
+
+    fn inspect(&self, inspector: &mut Inspector<'_>) {
+        inspector.changeable();
+    }
+}
+
+/// Only its name can tell that `T` changes behind `&self`. No walk inspects it otherwise.
+fn foreign_shape<T: ?Sized, S>() -> Shape<S> {
+    const CHANGEABLE: [&str; 6] = [
+        "Mutex<",
+        "RwLock<",
+        "Cell<",
+        "::Atomic",
+        "::DashMap<",
+        "::DashSet<",
+    ];
+    let shape = Shape::opaque("Foreign", "a foreign type, which Pronto cannot see inside");
+    match CHANGEABLE
+        .iter()
+        .any(|name| type_name::<T>().contains(name))
+    {
+        true => shape.can_change(),
+        false => shape,
     }
 }
 

@@ -7,17 +7,21 @@
 mod arguments;
 mod foreign;
 mod impls;
+mod probe;
 mod remote;
 mod root;
 mod shape;
+mod sharing;
 mod survey;
 mod walk;
 
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
-pub use foreign::Foreign;
+pub use foreign::{Foreign, Unseen};
+pub use probe::{Probe, Reading, Unprobed};
 pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
+pub use sharing::{Sharing, sharing};
 pub use survey::{Identity, droppable, holds_atomics, holds_std_locks, identity, unfit, version};
 pub use walk::{
     Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, stray_pointer_among,

@@ -21,10 +21,11 @@ pub(super) enum Job {
     ClearPoison,
     FindStrayPointer,
     TallyVariants,
+    FindSharing,
 }
 
 /// A field of a derived type.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) struct Field {
     pub owner: &'static str,
     pub name: &'static str,
@@ -42,6 +43,8 @@ pub(super) struct Part {
     pub id: TypeId,
     pub describe: Rc<dyn Fn() -> Description>,
     pub field: Option<Field>,
+    /// Whether a function of the user's deserializes it.
+    pub by_hand: bool,
 }
 
 impl Part {
@@ -50,6 +53,7 @@ impl Part {
             id: TypeId::of::<T>(),
             describe: Rc::new(move || shape().description),
             field: None,
+            by_hand: false,
         }
     }
 }
@@ -68,9 +72,19 @@ pub(super) struct Description {
     pub unfit: Option<String>,
     /// Stored fields that may be discarded, by their serde names.
     pub dropped: Vec<Droppable>,
+    /// The first skipped field that hand-written deserializing could fill in.
+    pub skipped: Option<Field>,
+    /// Whether it is a counted pointer.
+    pub shares: bool,
+    by_hand: Option<fn() -> bool>,
 }
 
 impl Description {
+    /// Whether code of the user's deserializes the type. Finding out may run the start of that code.
+    pub fn is_read_by_hand(&self) -> bool {
+        self.by_hand.is_some_and(|test| test())
+    }
+
     /// The stored name. These are part of the file format.
     pub fn name(&self) -> String {
         let arguments = self.arguments.join(", ");
@@ -174,9 +188,28 @@ impl<T: ?Sized> Shape<T> {
         self
     }
 
-    /// Adds a field whose type is not [`Persistent`].
-    pub fn foreign_field(self, owner: &'static str, name: &'static str) -> Self {
-        self.field(owner, name, super::Foreign::<()>::shape)
+    /// Says that a function of the user's deserializes the field just added.
+    pub fn read_by_hand(mut self) -> Self {
+        if let Some(part) = self.description.parts.last_mut() {
+            part.by_hand = true;
+        }
+        self
+    }
+
+    /// Gives the test of whether code of the user's deserializes the type as a whole.
+    pub fn read_by_hand_if(mut self, test: fn() -> bool) -> Self {
+        self.description.by_hand = Some(test);
+        self
+    }
+
+    /// Adds a field of type `F` that is not stored, and whose default may not be all it needs.
+    pub fn skipped_field<F>(mut self, owner: &'static str, name: &'static str) -> Self {
+        if size_of::<F>() > 0 {
+            self.description
+                .skipped
+                .get_or_insert(Field { owner, name });
+        }
+        self.has_skipped_fields()
     }
 
     /// Marks a derived type, of this version.
@@ -209,6 +242,17 @@ impl<T: ?Sized> Shape<T> {
     /// Says that `restore` clears the poison of a lock.
     pub(super) fn can_be_poisoned(self) -> Self {
         self.job(Job::ClearPoison)
+    }
+
+    /// Says that `inspect` reports a value that can change behind `&self`.
+    pub(crate) fn can_change(self) -> Self {
+        self.job(Job::FindSharing)
+    }
+
+    /// Says that `inspect` reports a counted pointer.
+    pub(super) fn shares(mut self) -> Self {
+        self.description.shares = true;
+        self
     }
 
     /// Says that `inspect` reports allocations.

@@ -19,22 +19,27 @@ pub struct Identity {
     pub versions: BTreeMap<String, BTreeSet<u32>>,
 }
 
-struct Node {
-    id: TypeId,
-    description: Description,
+pub(super) struct Node {
+    pub id: TypeId,
+    pub description: Description,
     /// The innermost field on the first path that reached the type.
-    field: Option<Field>,
+    pub field: Option<Field>,
 }
 
 /// Every type reachable from `T`, once each: `T` first, then depth first in field order.
-fn reachable<T: Persistent + ?Sized>() -> Vec<Node> {
+pub(super) fn reachable<T: Persistent + ?Sized>() -> Vec<Node> {
+    reachable_from(Part::of(T::shape))
+}
+
+fn reachable_from(start: Part) -> Vec<Node> {
     let mut nodes = Vec::new();
     let mut seen = BTreeSet::new();
-    let mut pending = vec![Part::of(T::shape)];
+    let mut pending = vec![start];
     while let Some(Part {
         id,
         describe,
         field,
+        ..
     }) = pending.pop()
     {
         if !seen.insert(id) {
@@ -77,22 +82,58 @@ impl Hasher for Unhashed {
     }
 }
 
-/// The types inside `T` in which `job` has work, at any depth.
-pub(super) fn types_with_work<T: Persistent + ?Sized>(job: Job) -> TypeSet {
-    let nodes = reachable::<T>();
+/// The types that a walk has to know about.
+pub(super) struct Itinerary {
+    /// Those in which it has work, at any depth.
+    pub wanted: TypeSet,
+    /// Those among them that code of the user's deserializes, if that matters to it.
+    pub by_hand: TypeSet,
+}
+
+impl Itinerary {
+    pub fn of<T: Persistent + ?Sized>(job: Job) -> Self {
+        let nodes = reachable::<T>();
+        let wanted = holders(&nodes, |node| node.description.jobs.contains(&job));
+        let concerned = match job {
+            Job::ResetSkipped | Job::ClearPoison => holders(&nodes, has_skipped_field),
+            Job::FindSharing => sharers(&nodes),
+            _ => TypeSet::default(),
+        };
+        let concerned = nodes.iter().filter(|node| concerned.contains(&node.id));
+        let by_hand = concerned.filter(|node| node.description.is_read_by_hand());
+        let by_hand = by_hand.map(|node| node.id).collect();
+        Self { wanted, by_hand }
+    }
+}
+
+fn has_skipped_field(node: &Node) -> bool {
+    node.description.skipped.is_some()
+}
+
+/// The types that hold a `Weak`, or a counted pointer to something that can change.
+fn sharers(nodes: &[Node]) -> TypeSet {
+    let wanted = holders(nodes, |node| {
+        node.description.jobs.contains(&Job::FindSharing)
+    });
+    holders(nodes, |node| {
+        node.description.shares && wanted.contains(&node.id)
+    })
+}
+
+/// Whether a `T` can share something in a way that serde would not bring back.
+pub(super) fn can_share<T: Persistent>() -> bool {
+    !sharers(&reachable::<T>()).is_empty()
+}
+
+/// The types that pass `test`, or hold at any depth one that does.
+pub(super) fn holders(nodes: &[Node], test: impl Fn(&Node) -> bool) -> TypeSet {
     let mut found = TypeSet::default();
     loop {
         let before = found.len();
-        for Node {
-            id, description, ..
-        } in nodes.iter().rev()
-        {
-            let in_parts = description
-                .parts
-                .iter()
-                .any(|part| found.contains(&part.id));
-            if in_parts || description.jobs.contains(&job) {
-                found.insert(*id);
+        for node in nodes.iter().rev() {
+            let mut parts = node.description.parts.iter();
+            if parts.any(|part| found.contains(&part.id)) || test(node) {
+                found.insert(node.id);
             }
         }
         if found.len() == before {
@@ -124,10 +165,35 @@ pub fn version<T: Persistent>() -> u32 {
 
 /// Why `T` cannot be kept in an image, naming the field.
 pub fn unfit<T: Persistent>() -> Option<String> {
-    reachable::<T>().into_iter().find_map(|node| {
-        let what = node.description.unfit?;
+    let nodes = reachable::<T>();
+    let held = nodes.iter().find_map(|node| {
+        let what = node.description.unfit.as_ref()?;
         Some(format!("{} holds {what}", place(node.field)))
-    })
+    });
+    held.or_else(|| rebuilt_field(&nodes))
+}
+
+/// Names a skipped field that deserializing may fill in. An image could give it only its default.
+fn rebuilt_field(nodes: &[Node]) -> Option<String> {
+    let concerned = holders(nodes, has_skipped_field);
+    let first_below = |part: &Part| {
+        let mut below = reachable_from(part.clone()).into_iter();
+        below.find_map(|node| node.description.skipped)
+    };
+    let mut holders = nodes.iter().filter(|node| concerned.contains(&node.id));
+    let (skipped, reader) = holders.find_map(|Node { description, .. }| {
+        let mut parts = description.parts.iter();
+        if description.is_read_by_hand() {
+            let skipped = description.skipped.or_else(|| parts.find_map(first_below));
+            return Some((skipped?, format!("`{}`", description.base)));
+        }
+        let mut by_hand = parts.filter(|part| part.by_hand);
+        by_hand.find_map(|part| Some((first_below(part)?, place(part.field))))
+    })?;
+    Some(format!(
+        "{skipped} is skipped, and the code that deserializes {reader} may fill it in \
+         (if its default will do, mark it `#[persistent(transient)]`)"
+    ))
 }
 
 /// Whether `T` can hold one of std's atomics. A type that is only named like one counts too.

@@ -7,12 +7,14 @@
 #![allow(unsafe_code)]
 
 use std::any::TypeId;
+use std::cell::Cell;
 
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::Persistent;
 use super::shape::{Field, Job};
-use super::survey::{TypeSet, place, types_with_work};
+use super::sharing::Paths;
+use super::survey::{Itinerary, place};
 
 fn with_stack(step: impl FnOnce()) {
     stacker::maybe_grow(128 << 10, 4 << 20, step);
@@ -31,7 +33,8 @@ pub unsafe fn mend<T: Persistent>(value: &mut T) {
     Restorer::new::<T>(Job::Mend).visit(value);
 }
 
-/// Gives every `serde(skip)` field the value that deserializing would give it.
+/// Gives `serde(skip)` fields their defaults, except those that hand-written deserializing may have
+/// filled in. These keep what it gave them, and what operations have made of that since.
 pub fn reset_skipped<T: Persistent>(value: &mut T) {
     Restorer::new::<T>(Job::ResetSkipped).visit(value);
 }
@@ -61,7 +64,7 @@ pub fn stray_pointer_among<T: Persistent>(
     let mut inspector = Inspector::new::<T>(Job::FindStrayPointer, inside);
     inspector.budget = elements;
     inspector.visit(value);
-    inspector.stray
+    inspector.finding
 }
 
 /// A hash of how often each variant of an untagged enum is in use, whatever their order.
@@ -74,13 +77,18 @@ pub fn variant_tally<T: Persistent + ?Sized>(value: &T) -> u64 {
 /// A walk that changes a value.
 pub struct Restorer {
     job: Job,
-    wanted: TypeSet,
+    types: Itinerary,
+    /// Whether hand-written code deserializes a value around the current one.
+    by_hand: Cell<bool>,
 }
 
 impl Restorer {
     fn new<T: Persistent>(job: Job) -> Self {
-        let wanted = types_with_work::<T>(job);
-        Self { job, wanted }
+        Self {
+            job,
+            types: Itinerary::of::<T>(job),
+            by_hand: Cell::new(false),
+        }
     }
 
     /// Whether the value came from an image, and so may hold stale pointers and lock words.
@@ -89,19 +97,37 @@ impl Restorer {
     }
 
     pub(super) fn wants<T: ?Sized + 'static>(&self) -> bool {
-        self.wanted.contains(&TypeId::of::<T>())
+        self.types.wanted.contains(&TypeId::of::<T>())
     }
 
     /// Restores one part.
     pub fn visit<T: Persistent + ?Sized>(&self, part: &mut T) {
-        self.field(part, T::restore);
+        if self.wants::<T>() {
+            with_stack(|| part.restore(self));
+        }
     }
 
-    /// Restores a field of a derived type.
-    pub fn field<T: ?Sized + 'static>(&self, part: &mut T, restore: fn(&mut T, &Self)) {
+    /// Restores a field of the derived type `Owner`, which may be deserialized `by_hand`.
+    pub fn field<Owner: ?Sized + 'static, T: ?Sized + 'static>(
+        &self,
+        by_hand: bool,
+        part: &mut T,
+        restore: fn(&mut T, &Self),
+    ) {
         if self.wants::<T>() {
+            let outer = self.by_hand.replace(by_hand || self.is_by_hand::<Owner>());
             with_stack(|| restore(part, self));
+            self.by_hand.set(outer);
         }
+    }
+
+    fn is_by_hand<T: ?Sized + 'static>(&self) -> bool {
+        self.by_hand.get() || self.types.by_hand.contains(&TypeId::of::<T>())
+    }
+
+    /// Whether the skipped fields of this `Owner` get their defaults. After an image they always do.
+    pub fn resets_fields_of<Owner: ?Sized + 'static>(&self) -> bool {
+        self.after_image() || !self.is_by_hand::<Owner>()
     }
 
     /// Restores each element, or does not start the iterator if their type has no work.
@@ -135,26 +161,36 @@ pub(super) enum Storage {
 
 /// A walk that reads a value.
 pub struct Inspector<'a> {
-    wanted: TypeSet,
+    types: Itinerary,
     inside: &'a dyn Fn(*const u8) -> bool,
     /// How many more elements of containers it may look at.
     budget: usize,
     depth: usize,
-    field: Option<Field>,
-    stray: Option<String>,
+    pub(super) field: Option<Field>,
+    /// Whether hand-written code deserializes a value around the current one.
+    pub(super) by_hand: bool,
+    /// What the walk was looking for. It ends the walk.
+    pub(super) finding: Option<String>,
     tally: u64,
+    /// Only the search for sharing has them.
+    pub(super) paths: Option<Paths>,
 }
 
 impl<'a> Inspector<'a> {
-    fn new<T: Persistent + ?Sized>(job: Job, inside: &'a dyn Fn(*const u8) -> bool) -> Self {
+    pub(super) fn new<T: Persistent + ?Sized>(
+        job: Job,
+        inside: &'a dyn Fn(*const u8) -> bool,
+    ) -> Self {
         Self {
-            wanted: types_with_work::<T>(job),
+            types: Itinerary::of::<T>(job),
             inside,
             budget: usize::MAX,
             depth: 0,
             field: None,
-            stray: None,
+            by_hand: false,
+            finding: None,
             tally: 0,
+            paths: None,
         }
     }
 
@@ -171,7 +207,7 @@ impl<'a> Inspector<'a> {
 
     #[inline]
     pub(crate) fn wants<T: ?Sized + 'static>(&self) -> bool {
-        self.stray.is_none() && self.wanted.contains(&TypeId::of::<T>())
+        self.finding.is_none() && self.types.wanted.contains(&TypeId::of::<T>())
     }
 
     /// Inspects one part.
@@ -181,19 +217,21 @@ impl<'a> Inspector<'a> {
         }
     }
 
-    /// Inspects a field of a derived type.
+    /// Inspects a field of the derived type `Owner`, which may be deserialized `by_hand`.
     #[inline]
-    pub fn field<T: ?Sized + 'static>(
+    pub fn field<Owner: ?Sized + 'static, T: ?Sized + 'static>(
         &mut self,
         owner: &'static str,
         name: &'static str,
+        by_hand: bool,
         part: &T,
         inspect: fn(&T, &mut Self),
     ) {
         if self.wants::<T>() {
-            let outer = self.field.replace(Field { owner, name });
+            let outer = (self.field.replace(Field { owner, name }), self.by_hand);
+            self.by_hand |= by_hand || self.types.by_hand.contains(&TypeId::of::<Owner>());
             self.descend(|this| inspect(part, this));
-            self.field = outer;
+            (self.field, self.by_hand) = outer;
         }
     }
 
@@ -202,7 +240,7 @@ impl<'a> Inspector<'a> {
         let (mut elements, floor) = (elements.into_iter(), self.budget / 2);
         self.descend(|this| {
             while this.budget > floor
-                && this.stray.is_none()
+                && this.finding.is_none()
                 && let Some(element) = elements.next()
             {
                 this.budget -= 1;
@@ -215,7 +253,7 @@ impl<'a> Inspector<'a> {
     #[inline]
     fn element<T: Persistent + ?Sized>(&mut self, element: &T, is_wanted: bool) {
         self.allocation(element, size_of_val(element));
-        if is_wanted && self.stray.is_none() {
+        if is_wanted && self.finding.is_none() {
             element.inspect(self);
         }
     }
@@ -257,7 +295,7 @@ impl<'a> Inspector<'a> {
     /// Checks where an allocation lies. One of no bytes has a dangling address, which is harmless.
     #[inline]
     pub(crate) fn allocation<T: ?Sized>(&mut self, start: *const T, bytes: usize) {
-        if bytes > 0 && self.stray.is_none() && !(self.inside)(start.cast()) {
+        if bytes > 0 && self.finding.is_none() && !(self.inside)(start.cast()) {
             self.note_stray();
         }
     }
@@ -265,7 +303,7 @@ impl<'a> Inspector<'a> {
     #[cold]
     fn note_stray(&mut self) {
         let place = place(self.field);
-        self.stray = Some(format!("{place} points outside the object's heap"));
+        self.finding = Some(format!("{place} points outside the object's heap"));
     }
 
     /// Counts a use of variant number `variant` of the enum `owner`.

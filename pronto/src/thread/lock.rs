@@ -202,11 +202,15 @@ impl<T: Persistent> Persistent for Lock<T> {
     fn shape() -> Shape<Self> {
         // SAFETY: the word comes from the global allocator and holds no pointer. Only a running
         // operation shares it, and an image is taken while no operation or read is running.
-        unsafe { Shape::new("Lock") }.element::<T>().allocates()
+        unsafe { Shape::new("Lock") }
+            .element::<T>()
+            .allocates()
+            .can_change()
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
         inspector.allocation(Arc::as_ptr(&self.word), size_of::<Word>());
+        inspector.changeable();
         if inspector.wants::<T>() {
             inspector.visit::<T>(&self.read());
         }

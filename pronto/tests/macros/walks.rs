@@ -157,6 +157,7 @@ struct Cached {
     #[serde(skip_deserializing)]
     unread: u8,
     #[serde(skip_serializing)]
+    #[persistent(transient)]
     unwritten: Option<u8>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     optional: Option<u8>,

@@ -9,9 +9,11 @@ mod history;
 mod images;
 mod opening;
 mod read_only;
+mod rebuilt;
 mod resources;
 mod scrubs;
 mod shared;
+mod sharing;
 mod snapshots;
 mod values;
 

@@ -8,17 +8,19 @@ use std::sync::{self, Arc, Mutex, PoisonError, RwLock};
 
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
-/// Implements `Persistent` given how to reach the `T` inside, as options: shared, then exclusive.
+/// Implements `Persistent` for a cell or a lock, given how to reach the `T` inside, as options:
+/// shared, then exclusive.
 macro_rules! wrapper {
     ($name:literal, $ty:ty, $what:literal, |$this:ident| $shared:expr, $exclusive:expr $(, $job:ident)?) => {
         impl<T: Persistent + ?Sized> Persistent for $ty {
             fn shape() -> Shape<Self> {
-                Shape::opaque($name, $what).element::<T>()$(.$job())?
+                Shape::opaque($name, $what).element::<T>().can_change()$(.$job())?
             }
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
                 let $this = self;
-                if let Some(inner) = $shared {
+                inspector.changeable();
+                if inspector.wants::<T>() && let Some(inner) = $shared {
                     inspector.visit::<T>(&inner);
                 }
             }
@@ -33,20 +35,6 @@ macro_rules! wrapper {
     };
 }
 
-wrapper!(
-    "Rc",
-    Rc<T>,
-    "an `Rc`, which may be shared",
-    |rc| Some(Rc::clone(rc)),
-    Rc::get_mut(rc)
-);
-wrapper!(
-    "Arc",
-    Arc<T>,
-    "an `Arc`, which may be shared",
-    |arc| Some(Arc::clone(arc)),
-    Arc::get_mut(arc)
-);
 wrapper!(
     "Cell",
     Cell<T>,
@@ -84,20 +72,48 @@ wrapper!(
     can_be_poisoned
 );
 
-/// Implements `Persistent` for a pointer to a `T` that is owned elsewhere.
-macro_rules! borrowed {
-    ($name:literal, $ty:ty, $what:literal) => {
-        impl<T: Persistent + ?Sized> Persistent for $ty {
+/// Implements `Persistent` for a counted pointer and for its `Weak`.
+macro_rules! counted {
+    ($name:ident, $module:ident, $what:literal) => {
+        impl<T: Persistent + ?Sized> Persistent for $name<T> {
             fn shape() -> Shape<Self> {
-                Shape::opaque($name, $what).element::<T>()
+                Shape::opaque(stringify!($name), $what)
+                    .element::<T>()
+                    .shares()
+            }
+
+            fn inspect(&self, inspector: &mut Inspector<'_>) {
+                inspector.shared::<T>(self, $name::strong_count(self));
+            }
+
+            fn restore(&mut self, restorer: &Restorer) {
+                if let Some(inner) = $name::get_mut(self) {
+                    restorer.visit(inner);
+                }
+            }
+        }
+
+        impl<T: Persistent + ?Sized> Persistent for $module::Weak<T> {
+            fn shape() -> Shape<Self> {
+                let shape = Shape::opaque("Weak", "a `Weak`, which is shared");
+                shape.element::<T>().shares().can_change()
+            }
+
+            fn inspect(&self, inspector: &mut Inspector<'_>) {
+                inspector.weak(self.strong_count());
             }
         }
     };
 }
 
-borrowed!("Weak", rc::Weak<T>, "a `Weak`, which is shared");
-borrowed!("Weak", sync::Weak<T>, "a `Weak`, which is shared");
-borrowed!("&", &'static T, "a `&'static` reference");
+counted!(Rc, rc, "an `Rc`, which may be shared");
+counted!(Arc, sync, "an `Arc`, which may be shared");
+
+impl<T: Persistent + ?Sized> Persistent for &'static T {
+    fn shape() -> Shape<Self> {
+        Shape::opaque("&", "a `&'static` reference").element::<T>()
+    }
+}
 
 impl<T> Persistent for Cow<'static, T>
 where

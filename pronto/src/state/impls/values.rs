@@ -44,15 +44,6 @@ plain!(
     NonZeroIsize
 );
 plain!(
-    AtomicBool,
-    AtomicU8,
-    AtomicU16,
-    AtomicU32,
-    AtomicU64,
-    AtomicUsize
-);
-plain!(AtomicI8, AtomicI16, AtomicI32, AtomicI64, AtomicIsize);
-plain!(
     IpAddr,
     Ipv4Addr,
     Ipv6Addr,
@@ -61,6 +52,24 @@ plain!(
     SocketAddrV6
 );
 plain!(() => TUPLE);
+
+macro_rules! atomic {
+    ($($name:ident)*) => {$(
+        impl Persistent for $name {
+            fn shape() -> Shape<Self> {
+                // SAFETY: the type holds no pointer.
+                unsafe { Shape::new(stringify!($name)) }.can_change()
+            }
+
+            fn inspect(&self, inspector: &mut Inspector<'_>) {
+                inspector.changeable();
+            }
+        }
+    )*};
+}
+
+atomic!(AtomicBool AtomicU8 AtomicU16 AtomicU32 AtomicU64 AtomicUsize);
+atomic!(AtomicI8 AtomicI16 AtomicI32 AtomicI64 AtomicIsize);
 
 impl<T: ?Sized + 'static> Persistent for PhantomData<T> {
     fn shape() -> Shape<Self> {
