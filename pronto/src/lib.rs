@@ -46,6 +46,7 @@
 extern crate self as pronto;
 
 mod background;
+mod chance;
 mod codec;
 mod entropy;
 mod error;
@@ -67,6 +68,10 @@ mod task;
 mod thread;
 mod tools;
 
+#[cfg(feature = "rand")]
+pub use chance::rand::rng;
+#[cfg(feature = "uuid")]
+pub use chance::uuid::{uuid_v4, uuid_v7};
 pub use error::{CallRange, Error, Result};
 pub use handle::Handle;
 pub use logger::Logging;
@@ -78,6 +83,7 @@ pub use report::{Progress, Recovery, ScrubReport, Source, Stats};
 pub use state::{Foreign, Persistent};
 pub use store::Store;
 pub use task::{Step, StepId, Task};
+pub use thread::clock::with_clock;
 pub use thread::frame::{now, op_commit, random};
 pub use thread::lock::{Lock, LockReadGuard, LockWriteGuard};
 

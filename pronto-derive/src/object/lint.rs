@@ -15,6 +15,18 @@ use crate::syntax::{Errors, last_segment};
 
 const CLOCK: (&str, &str) = ("the clock", "use `pronto::now()`, which is logged");
 const RANDOM: (&str, &str) = ("a random source", "use `pronto::random()`, which is logged");
+const RAND: (&str, &str) = (
+    "a random source",
+    "use `pronto::random()`, which is logged, or `pronto::rng()` with pronto's `rand` feature",
+);
+const UUID_V4: (&str, &str) = (
+    "a random source",
+    "use `pronto::uuid_v4()`, which is logged, with pronto's `uuid` feature",
+);
+const UUID_V7: (&str, &str) = (
+    "the clock",
+    "use `pronto::uuid_v7()`, which is logged, with pronto's `uuid` feature",
+);
 const ENVIRONMENT: (&str, &str) = (
     "the environment",
     "read it outside and pass the value as an argument",
@@ -28,16 +40,13 @@ fn source(owner: &str, name: &str) -> Option<(&'static str, &'static str)> {
             "now",
         )
         | ("OffsetDateTime", "now_utc" | "now_local")
-        | ("Uuid", "now_v1" | "now_v6" | "now_v7")
         | ("SystemTime" | "Instant", "elapsed") => Some(CLOCK),
+        ("Uuid", "now_v1" | "now_v6" | "now_v7") => Some(UUID_V7),
+        ("Uuid", "new_v4") => Some(UUID_V4),
         (_, "thread_rng" | "OsRng" | "SysRng" | "from_entropy" | "from_os_rng")
-        | ("ThreadRng", "default")
-        | ("getrandom", _)
-        | ("Uuid", "new_v4")
-        | ("Ulid", "new") => Some(RANDOM),
-        ("rand", _) if name.starts_with("random") || ["rng", "fill"].contains(&name) => {
-            Some(RANDOM)
-        }
+        | ("ThreadRng", "default") => Some(RAND),
+        ("rand", _) if name.starts_with("random") || ["rng", "fill"].contains(&name) => Some(RAND),
+        ("getrandom", _) | ("Ulid", "new") => Some(RANDOM),
         ("fastrand", _) if name != "Rng" => Some(RANDOM),
         ("env", "var" | "var_os" | "vars" | "vars_os" | "args" | "args_os")
         | ("env", "current_dir" | "current_exe" | "home_dir" | "temp_dir")
@@ -128,7 +137,8 @@ impl Use {
     }
 }
 
-pub(super) fn check(object: &Object, methods: &[Method], errors: &mut Errors) {
+/// Returns the positions of the methods that it checked.
+pub(super) fn check(object: &Object, methods: &[Method], errors: &mut Errors) -> BTreeSet<usize> {
     let state = last_segment(&object.state).map(|segment| segment.ident.to_string());
     let state = state.unwrap_or_default();
     let named = |name: &Ident| -> Vec<usize> {
@@ -159,4 +169,5 @@ pub(super) fn check(object: &Object, methods: &[Method], errors: &mut Errors) {
             }
         }
     }
+    seen
 }

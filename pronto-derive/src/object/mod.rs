@@ -8,6 +8,7 @@ mod arguments;
 mod fingerprint;
 mod generate;
 mod lint;
+mod order;
 mod parse;
 mod remote;
 mod types;
@@ -79,7 +80,15 @@ pub fn expand(options: TokenStream, item: Item) -> TokenStream {
     let methods = parse::take_methods(&mut item, &mut errors);
     let object = parse::object(options, &item, &methods, &mut errors);
     let generated = object.map(|object| {
-        lint::check(&object, &methods, &mut errors);
+        let replayed = lint::check(&object, &methods, &mut errors);
+        let functions = item.items.iter_mut().filter_map(|member| match member {
+            syn::ImplItem::Fn(function) => Some(function),
+            _ => None,
+        });
+        functions
+            .enumerate()
+            .filter(|(at, _)| replayed.contains(at))
+            .for_each(|(_, function)| order::probe(function));
         let clashes = validate::clashes(&object.operations);
         let items = generate::items(&object);
         quote!(#clashes #items)

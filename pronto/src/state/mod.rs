@@ -7,6 +7,7 @@
 mod arguments;
 mod foreign;
 mod impls;
+mod order;
 mod probe;
 mod remote;
 mod root;
@@ -17,6 +18,7 @@ mod walk;
 
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
 pub use foreign::{Foreign, Unseen};
+pub use order::{Order, TypeOf};
 pub use probe::{Probe, Reading, Unprobed};
 pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
 pub use root::{Method, Root, Upgrader};

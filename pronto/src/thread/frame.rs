@@ -9,8 +9,9 @@ use std::cell::Cell;
 use std::marker::PhantomData;
 use std::ptr::NonNull;
 use std::sync::Arc;
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
+use super::clock;
 use super::holds::Resource;
 use super::word::Word;
 use crate::error::{Error, Result};
@@ -189,7 +190,7 @@ fn facts() -> Facts {
             mode() != Mode::Replaying,
             "it used neither now() nor random() when it was logged"
         );
-        let facts = Facts::draw();
+        let facts = clock::apply(Facts::draw());
         TRACE.set(Trace {
             facts: Some(facts),
             ..trace
@@ -205,7 +206,7 @@ fn is_in_operation() -> bool {
 /// The time of the running operation. It is logged, so a replay sees the same time.
 ///
 /// It stands still for the whole operation. Outside one, it is [`SystemTime::now`]. Like that, it
-/// can go backwards when the clock is set.
+/// can go backwards when the clock is set. A test sets it with [`with_clock`](crate::with_clock).
 ///
 /// ```
 /// use pronto::prelude::*;
@@ -228,23 +229,23 @@ fn is_in_operation() -> bool {
 /// ```
 pub fn now() -> SystemTime {
     if !is_in_operation() {
-        return SystemTime::now();
+        return clock::read();
     }
-    let time = facts().time;
-    let distance = Duration::from_nanos(time.unsigned_abs());
-    if time < 0 {
-        UNIX_EPOCH - distance
-    } else {
-        UNIX_EPOCH + distance
-    }
+    clock::time_at(facts().time)
 }
 
 /// A random number. Inside an operation its seed is logged, so a replay draws the same numbers.
 ///
-/// It is not fit for keys or tokens: make those outside, and pass them as arguments.
+/// It is not fit for keys or tokens: make those outside, and pass them as arguments. The `rand`
+/// feature builds `pronto::rng()` on it, and the `uuid` feature `pronto::uuid_v4()` and `uuid_v7()`.
 pub fn random() -> u64 {
+    next_draw().map_or_else(crate::entropy::word, |(facts, index)| facts.random(index))
+}
+
+/// The running operation's facts, and the index of a random number that it has not used.
+pub fn next_draw() -> Option<(Facts, u64)> {
     if !is_in_operation() {
-        return crate::entropy::word();
+        return None;
     }
     let facts = facts();
     let trace = TRACE.get();
@@ -252,7 +253,7 @@ pub fn random() -> u64 {
         draws: trace.draws + 1,
         ..trace
     });
-    facts.random(trace.draws)
+    Some((facts, trace.draws))
 }
 
 /// Commits the running `#[op]` method now, and not when it returns.

@@ -5,6 +5,7 @@
 #![allow(clippy::type_complexity)]
 
 mod arguments;
+mod chance;
 mod compile_errors;
 #[cfg(any(
     feature = "bytes",
@@ -18,6 +19,7 @@ mod compile_errors;
 mod features;
 mod generics;
 mod handles;
+mod order;
 mod shapes;
 mod support;
 mod table;

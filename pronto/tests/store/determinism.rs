@@ -33,6 +33,7 @@ impl Dice {
         self.sets = (0..40).map(|key| (key, (0..40).collect())).collect();
     }
 
+    #[expect(deprecated, reason = "the order is meant to leak")]
     fn copy_in_hash_order(&mut self) {
         self.numbers = self.sets.keys().copied().collect();
     }

@@ -43,6 +43,7 @@ impl Tables {
         self.cache.push(id);
     }
 
+    #[allow(deprecated, reason = "the tables are only counted")]
     fn touch_every_table(&mut self) -> usize {
         let deep = self
             .deep

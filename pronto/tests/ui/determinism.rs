@@ -8,6 +8,18 @@ mod rand {
     }
 }
 
+struct Uuid;
+
+impl Uuid {
+    fn new_v4() -> String {
+        String::new()
+    }
+
+    fn now_v7() -> String {
+        String::new()
+    }
+}
+
 #[derive(serde::Serialize, serde::Deserialize, Persistent)]
 struct State(String);
 
@@ -20,6 +32,10 @@ impl State {
     #[op]
     pub fn dice(&self) -> u64 {
         rand::random()
+    }
+
+    pub fn ids(&mut self) {
+        self.0 = Uuid::new_v4() + &Uuid::now_v7();
     }
 
     pub fn through_helpers(&mut self) {
