@@ -8,8 +8,8 @@ use std::sync::Arc;
 
 use openraft::RaftLogId;
 use openraft::entry::{FromAppData, RaftEntry, RaftPayload};
-use pronto::__private::Method;
 use pronto::__private::journal::entry::{BATCH, Call, Facts};
+use pronto::__private::{Method, Outcome};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
@@ -90,6 +90,7 @@ impl Calls {
             method,
             args: call.args,
             facts: Some(call.facts),
+            outcome: Outcome::UNCHECKED,
         }
         .append_to(bytes);
     }
@@ -116,20 +117,11 @@ impl Calls {
 
 /// The log entry whose parts are `bytes`.
 pub fn batch(bytes: &[u8]) -> Call<'_> {
-    Call {
-        method: BATCH,
-        args: bytes,
-        facts: None,
-    }
+    Call::plain(BATCH, bytes)
 }
 
 fn append_own(method: u16, value: &impl Serialize, bytes: &mut Vec<u8>) {
-    Call {
-        method,
-        args: &value::encode(value),
-        facts: None,
-    }
-    .append_to(bytes);
+    Call::plain(method, &value::encode(value)).append_to(bytes);
 }
 
 fn parse_own<T: DeserializeOwned + Serialize>(method: u16, part: Call<'_>) -> Option<T> {

@@ -98,6 +98,7 @@ pub mod __private {
     pub use serde::de::DeserializeOwned;
     pub use serde::{Deserialize, Serialize};
 
+    pub use crate::__outcome_of as outcome_of;
     pub use crate::handle::Wrapper;
     pub use crate::object::Object;
     pub use crate::state::*;

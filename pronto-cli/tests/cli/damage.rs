@@ -38,7 +38,7 @@ fn check_finds_what_repair_then_mends() {
         site.files(".checkpoint").remove(1),
     ];
     data.iter().for_each(|path| flip_byte(path, 40));
-    let small = [".parity", "manifest-b", "format-1"].map(|it| site.files(it).remove(0));
+    let small = [".parity", "manifest-b", "format-2"].map(|it| site.files(it).remove(0));
     small.iter().for_each(|path| fs::remove_file(path).unwrap());
 
     let damaged = contents(&site.store);

@@ -61,6 +61,8 @@ struct Operation {
     logged_name: syn::LitStr,
     fingerprint: u64,
     concurrent: bool,
+    /// Whether a replay must give the same result.
+    is_checked: bool,
     /// What it touches, if it says so.
     keys: Option<Vec<remote::Key>>,
     /// The `on_restart` option, if given.

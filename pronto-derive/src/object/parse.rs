@@ -187,6 +187,7 @@ fn operation(method: &Method, state: &Type, tentative: bool) -> syn::Result<Oper
             fingerprint::of_revision,
         ),
         concurrent: method.receiver() == Receiver::Shared,
+        is_checked: method.options.allow_nondeterminism.is_none(),
         keys: method.options.keys.clone().map(|(_, keys)| keys),
         on_restart: on_restart.clone(),
         tentative,

@@ -85,6 +85,7 @@ impl Files {
         let catalog = Catalog::new(folder, found.manifest, found.slots, site.parity_percent);
         catalog.assume(|manifest| manifest.identity = model.schema.identity.clone());
         settle(&catalog, &survey)?;
+        layout.update_marker();
         Ok(Self {
             log: Log::new(
                 catalog,
@@ -142,6 +143,7 @@ fn create(
         segments: Vec::new(),
         image: None,
         replica: Some(record.to_bytes()),
+        writer: Default::default(),
     };
     Slots::default().write(folder, &manifest)
 }

@@ -23,6 +23,7 @@ mod sink;
 mod source;
 mod stack;
 mod state;
+mod summary;
 #[cfg(test)]
 mod tests;
 mod wire;
@@ -32,6 +33,7 @@ pub use digest::{Digest, digest};
 pub use error::{Error, ErrorKind};
 pub use json::{steers_terminal, write_json};
 pub use state::{read_state, write_state};
+pub use summary::{ByteSum, summary};
 
 /// The most bytes that the encoded arguments of one call may take.
 pub const MAX_ENTRY: usize = 256 << 20;

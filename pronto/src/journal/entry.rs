@@ -1,4 +1,5 @@
-//! The bytes of an entry: a head, a commit mark, the arguments and, if they were used, the facts.
+//! The bytes of an entry: a head, a commit mark, the arguments, and a trailer with the facts and
+//! the digest of the result, where the call has those.
 //!
 //! The mark is a hash of everything else, of the call's number and of the segment's salt. It is
 //! written last, in one store, so an entry is either whole or not an entry.
@@ -7,14 +8,19 @@ use std::time::{Duration, SystemTime};
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_64_with_seed};
 
-use super::word_at;
+use super::{half_at, word_at};
+use crate::state::{Outcome, Verdict};
 
 /// The head and the mark.
 pub const HEADER: usize = 16;
 /// The method number of an entry whose arguments are a run of calls.
 pub const BATCH: u16 = u16::MAX;
 const FACTS: usize = 16;
+const DIGEST: usize = 4;
 const HAS_FACTS: u64 = 1 << 48;
+const HAS_DIGEST: u64 = 1 << 49;
+/// Where the three bits of the verdict start. Those above them are zero.
+const VERDICT_AT: u32 = 50;
 
 /// What `now()` and `random()` gave an operation.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -57,12 +63,14 @@ pub struct Call<'a> {
     pub args: &'a [u8],
     /// Present if the operation asked for them.
     pub facts: Option<Facts>,
+    /// What it returned.
+    pub outcome: Outcome,
 }
 
 /// The most that an entry with `args` bytes of arguments can take.
 #[inline]
 pub fn room_for(args: usize) -> usize {
-    (HEADER + args + FACTS).next_multiple_of(8)
+    (HEADER + args + FACTS + DIGEST).next_multiple_of(8)
 }
 
 /// The hash of the arguments, which can be taken before the entry has its place in the log.
@@ -71,23 +79,32 @@ pub fn hash_args(args: &[u8]) -> u64 {
     xxh3_64(args)
 }
 
-/// The length of the arguments and facts that follow `head`.
+/// The length of the arguments and the trailer that follow `head`.
 #[inline]
 pub fn body_len(head: u64) -> u64 {
-    u64::from(head as u32)
-        + if head & HAS_FACTS == 0 {
-            0
-        } else {
-            FACTS as u64
-        }
+    let length = |flag, length| if head & flag == 0 { 0 } else { length as u64 };
+    u64::from(head as u32) + length(HAS_FACTS, FACTS) + length(HAS_DIGEST, DIGEST)
 }
 
 impl<'a> Call<'a> {
+    /// A call with no facts, whose result is not checked.
+    pub fn plain(method: u16, args: &'a [u8]) -> Self {
+        Self {
+            method,
+            args,
+            facts: None,
+            outcome: Outcome::UNCHECKED,
+        }
+    }
+
     /// The first word of its entry.
     #[inline]
     pub fn head(&self) -> u64 {
-        let facts = if self.facts.is_some() { HAS_FACTS } else { 0 };
-        self.args.len() as u64 | u64::from(self.method) << 32 | facts
+        self.args.len() as u64
+            | u64::from(self.method) << 32
+            | self.facts.map_or(0, |_| HAS_FACTS)
+            | self.outcome.digest.map_or(0, |_| HAS_DIGEST)
+            | (self.outcome.verdict as u64) << VERDICT_AT
     }
 
     /// The bytes that its entry takes, padding included.
@@ -100,7 +117,8 @@ impl<'a> Call<'a> {
     #[inline]
     pub fn mark(&self, args_hash: u64, number: u64, salt: u64) -> u64 {
         let Facts { time, seed } = self.facts.unwrap_or(Facts { time: 0, seed: 0 });
-        let words = [salt, number, self.head(), args_hash, time as u64, seed];
+        let hashes = args_hash ^ u64::from(self.outcome.digest.unwrap_or(0));
+        let words = [salt, number, self.head(), hashes, time as u64, seed];
         xxh3_64(words.map(u64::to_le_bytes).as_flattened()) | 1
     }
 
@@ -115,19 +133,35 @@ impl<'a> Call<'a> {
                 seed: word_at(rest, 8)?,
             }),
         };
+        let digest = match head & HAS_DIGEST {
+            0 => None,
+            _ => Some(half_at(rest, facts.map_or(0, |_| FACTS))?),
+        };
+        let verdict = Verdict::from_number(head >> VERDICT_AT)?;
         Some(Self {
             method: (head >> 32) as u16,
             args,
             facts,
+            outcome: Outcome { verdict, digest },
         })
-        .filter(|call| call.head() == head)
+    }
+
+    /// Hands `put` what follows the arguments, a piece at a time.
+    #[inline]
+    pub fn trailer(&self, mut put: impl FnMut(&[u8])) {
+        if let Some(facts) = self.facts {
+            put(&facts.to_bytes());
+        }
+        if let Some(digest) = self.outcome.digest {
+            put(&digest.to_le_bytes());
+        }
     }
 
     /// Adds the call to the arguments of a batch.
     pub fn append_to(&self, batch: &mut Vec<u8>) {
         batch.extend_from_slice(&self.head().to_le_bytes());
         batch.extend_from_slice(self.args);
-        batch.extend(self.facts.iter().flat_map(|facts| facts.to_bytes()));
+        self.trailer(|piece| batch.extend_from_slice(piece));
     }
 
     /// The calls of a batch, or else this one. `None` stands for a malformed rest.

@@ -26,6 +26,19 @@ pub struct Manifest {
     pub image: Option<ImageRef>,
     /// What a replica keeps beside its log. `None` for an ordinary object.
     pub replica: Option<Vec<u8>>,
+    /// The program that logged the calls after the newest checkpoint.
+    #[serde(default)]
+    pub writer: Writer,
+}
+
+/// What a replay needs to know of the program that made the calls.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Writer {
+    /// Tells one executable, and one Rust type in it, from another. `None` if it is not known.
+    pub build: Option<u64>,
+    /// The bytes of stack that a caller had, if that was more than every replay gets.
+    pub stack: u64,
 }
 
 /// A complete, synced checkpoint.

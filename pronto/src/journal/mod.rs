@@ -18,8 +18,8 @@ pub mod segment;
 pub mod settle;
 pub mod slots;
 
-/// The version of every stored format.
-pub const FORMAT: u32 = 1;
+/// The version of the format that is written. It only adds to the first, so one reader serves both.
+pub const FORMAT: u32 = 2;
 
 /// The little-endian word at `at`.
 fn word_at(bytes: &[u8], at: usize) -> Option<u64> {

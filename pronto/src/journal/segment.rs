@@ -89,7 +89,7 @@ impl Header {
     /// The header that is all of `bytes`, if it is intact.
     pub fn parse(bytes: &[u8], salt: u64) -> Option<Self> {
         let intact = xxh3_64_with_seed(bytes.get(16..)?, salt) == word_at(bytes, 8)?;
-        (intact && half_at(bytes, 16)? == FORMAT).then_some(())?;
+        (intact && (1..=FORMAT).contains(&half_at(bytes, 16)?)).then_some(())?;
         let methods = super::decode(bytes.get(FIXED_HEADER..)?)?;
         Some(Self {
             after: word_at(bytes, 24)?,

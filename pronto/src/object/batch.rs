@@ -2,7 +2,7 @@
 
 use std::cell::Cell;
 
-use super::call::{Attempt, KEPT_BUFFER};
+use super::call::{Attempt, KEPT_BUFFER, Ran};
 use super::resident::Resident;
 use super::{Core, Status};
 use crate::codec::{self, ArgsReader};
@@ -72,11 +72,7 @@ impl<T: Root> Core<T> {
         }
         let mut calls = self.batch.lock();
         if !calls.is_empty() {
-            let call = Call {
-                method: BATCH,
-                args: &calls,
-                facts: None,
-            };
+            let call = Call::plain(BATCH, &calls);
             self.schedule(log.commit(call, entry::hash_args(&calls), None)?.chores);
         }
         calls.clear();
@@ -90,7 +86,7 @@ impl<T: Root> Core<T> {
         resident: &mut Resident<T>,
         method: u16,
         args: &[u8],
-        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Ran<R>,
     ) -> Result<R> {
         if self.batch.lock().len() + args.len() > codec::MAX_ENTRY {
             let reason = format!(
@@ -103,11 +99,12 @@ impl<T: Root> Core<T> {
             });
         }
         let sample = self.upkeep.sample();
-        let outcome = self.run_alone(resident, method, args, run, |facts| {
+        let outcome = self.run_alone(resident, method, args, run, |facts, outcome| {
             Call {
                 method,
                 args,
                 facts,
+                outcome,
             }
             .append_to(&mut self.batch.lock());
             Ok(())

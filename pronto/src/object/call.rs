@@ -14,12 +14,15 @@ use crate::codec::{self, ArgsReader, ArgsWriter};
 use crate::error::{Error, Result};
 use crate::journal::entry::{self, Call, Facts};
 use crate::journal::log::{Log, Stager};
-use crate::state::Root;
+use crate::state::{Outcome, Returned, Root};
 use crate::thread::frame::{self, Frame, Mode};
 use crate::thread::gate::Writing;
 
 /// A thread keeps a buffer up to this size between calls.
 pub(super) const KEPT_BUFFER: usize = 1 << 20;
+
+/// What running a method gives. An error means that its arguments were refused, and it did not run.
+pub(super) type Ran<R> = Result<Returned<R>, codec::Error>;
 
 thread_local!(static BUFFER: Cell<Vec<u8>> = const { Cell::new(Vec::new()) });
 
@@ -46,13 +49,13 @@ impl Drop for Args {
 }
 
 impl<T: Root> Object<T> {
-    /// Runs and logs a `&mut self` method. An error from `run` means that nothing has changed.
+    /// Runs and logs a `&mut self` method.
     #[inline]
     pub fn call<R: Clone>(
         &self,
         method: u16,
         encode: impl FnOnce(&mut ArgsWriter<'_>) -> Result<(), codec::Error>,
-        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Ran<R>,
     ) -> Result<R> {
         self.core.call(method, &self.core.encode(encode)?, run)
     }
@@ -79,7 +82,7 @@ struct HandedOff<'a> {
 impl<T: Root> Appender<'_, T> {
     /// Must run outside the object's heap.
     #[inline]
-    pub fn commit(&self, facts: Option<Facts>) -> Result<()> {
+    pub fn commit(&self, facts: Option<Facts>, outcome: Outcome) -> Result<()> {
         let hash = self
             .handed_off
             .map_or_else(|| entry::hash_args(self.args), |off| (off.wait)());
@@ -87,6 +90,7 @@ impl<T: Root> Appender<'_, T> {
             method: self.method,
             args: self.args,
             facts,
+            outcome,
         };
         let committed = self
             .log
@@ -120,7 +124,7 @@ impl<T: Root> Core<T> {
         &self,
         method: u16,
         args: &[u8],
-        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Ran<R>,
     ) -> Result<R> {
         let log = self.log()?;
         let mut writing = self.write_with_room(log, args.len())?;
@@ -130,7 +134,8 @@ impl<T: Root> Core<T> {
             return self.call_in_batch(resident, method, args, run);
         }
         let attempt = self.logging(log, method, args, |appender| {
-            self.run_alone(resident, method, args, run, |facts| appender.commit(facts))
+            let commit = |facts, outcome| appender.commit(facts, outcome);
+            self.run_alone(resident, method, args, run, commit)
         });
         drop(writing);
         self.acknowledge(attempt)
@@ -213,8 +218,8 @@ impl<T: Root> Core<T> {
         resident: &mut Resident<T>,
         method: u16,
         args: &[u8],
-        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Result<R, codec::Error>,
-        commit: impl FnOnce(Option<Facts>) -> Result<()>,
+        run: impl FnOnce(&mut T, ArgsReader<'_>) -> Ran<R>,
+        commit: impl FnOnce(Option<Facts>, Outcome) -> Result<()>,
     ) -> Result<R> {
         let (state, heap) = resident.parts();
         let _scope = heap.map(Heap::enter);
@@ -223,8 +228,8 @@ impl<T: Root> Core<T> {
         let facts = frame.leave().facts;
         let outside = pronto_alloc::outside();
         match outcome {
-            Ok(Ok(value)) => {
-                commit(facts).inspect_err(|_| self.taint())?;
+            Ok(Ok(Returned { outcome, value })) => {
+                commit(facts, outcome).inspect_err(|_| self.taint())?;
                 Ok(take_out(value, heap, outside))
             }
             Ok(Err(error)) => Err(self.unstorable(&error)),

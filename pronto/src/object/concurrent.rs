@@ -12,14 +12,14 @@ use std::sync::atomic::Ordering::Acquire;
 use pronto_alloc::Heap;
 use smallvec::SmallVec;
 
-use super::call::{Appender, Attempt, take_out};
+use super::call::{Appender, Attempt, Ran, take_out};
 use super::resident::Resident;
 use super::{Core, Object, Slot, Status, ready};
 use crate::codec::{self, ArgsReader, ArgsWriter};
 use crate::error::{Error, Result};
 use crate::journal::entry::Facts;
 use crate::journal::log::Log;
-use crate::state::Root;
+use crate::state::{Outcome, Returned, Root};
 use crate::thread::frame::{self, Concurrent, Frame, Mode};
 use crate::thread::gate::Operating;
 use crate::thread::holds::Resource;
@@ -33,7 +33,7 @@ impl<T: Root> Object<T> {
         &self,
         method: u16,
         encode: impl FnOnce(&mut ArgsWriter<'_>) -> Result<(), codec::Error>,
-        run: impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: impl Fn(&T, ArgsReader<'_>) -> Ran<R>,
     ) -> Result<R> {
         let core = &*self.core;
         let args = core.encode(encode)?;
@@ -60,7 +60,7 @@ impl<T: Root> Concurrent for Running<'_, T> {
         let _outside = pronto_alloc::outside();
         let commit = || {
             self.appender
-                .commit(Some(facts))
+                .commit(Some(facts), Outcome::UNCHECKED)
                 .map_err(|e| self.error.set(Some(e.into())))
         };
         self.core.status() == Status::Ready && commit().is_ok()
@@ -104,7 +104,7 @@ impl<T: Root> Core<T> {
         &self,
         method: u16,
         args: &[u8],
-        run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: &impl Fn(&T, ArgsReader<'_>) -> Ran<R>,
     ) -> Option<Result<R>> {
         // Read before the status, so a failure is either counted from here on or keeps this call out.
         let taints = self.taints.load(Acquire);
@@ -135,7 +135,7 @@ impl<T: Root> Core<T> {
         &self,
         method: u16,
         args: &[u8],
-        run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: &impl Fn(&T, ArgsReader<'_>) -> Ran<R>,
     ) -> Result<R> {
         self.call(method, args, |state, args| run(state, args))
     }
@@ -147,7 +147,7 @@ impl<T: Root> Core<T> {
         appender: &Appender<'_, T>,
         method: u16,
         args: &[u8],
-        run: &impl Fn(&T, ArgsReader<'_>) -> Result<R, codec::Error>,
+        run: &impl Fn(&T, ArgsReader<'_>) -> Ran<R>,
     ) -> Option<Result<R>> {
         let heap = resident.heap.as_deref();
         let _scope = heap.map(Heap::enter);
@@ -172,11 +172,11 @@ impl<T: Root> Core<T> {
             return running.error.take().map(|error| Err(*error));
         }
         Some(match outcome {
-            Ok(Ok(value)) => {
+            Ok(Ok(Returned { outcome, value })) => {
                 let committed = if trace.passed_commit {
                     Ok(())
                 } else {
-                    appender.commit(trace.facts)
+                    appender.commit(trace.facts, outcome)
                 };
                 let committed = committed.inspect_err(|_| running.fail());
                 drop(running);

@@ -22,7 +22,7 @@ use crate::journal::slots::{self, Found, Slots};
 use crate::options::{Durability, Options};
 use crate::report::{Recovery, Source};
 use crate::scrub::restore_sidecars;
-use crate::state::{self, Identity, Root, Upgrader};
+use crate::state::{self, Identity, Returned, Root, Upgrader};
 use crate::storage::Pace;
 use crate::thread::gate::Gate;
 
@@ -50,6 +50,7 @@ pub fn create<T: Root>(folder: &Folder, options: &Options, state: T) -> Result<(
         segments: Vec::new(),
         image: None,
         replica: None,
+        writer: Default::default(),
     };
     Slots::default().write(folder, &manifest)
 }
@@ -252,7 +253,10 @@ impl<T: Root> Core<T> {
         let Some(method) = T::ON_RESTART.filter(|_| self.recovery.crashed) else {
             return Ok(());
         };
-        self.call(method, &[], |state, args| state.replay(method, args))
+        self.call(method, &[], |state, args| {
+            let outcome = state.replay(method, args)?;
+            Ok(Returned { outcome, value: () })
+        })
     }
 
     pub(super) fn assemble(

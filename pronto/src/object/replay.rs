@@ -124,7 +124,7 @@ impl<'a, T: Root> Replayer<'a, T> {
         let trace = frame.leave();
         drop(scope);
         match outcome {
-            Ok(decoded) => decoded.map_err(|error| error.to_string()),
+            Ok(decoded) => decoded.map(drop).map_err(|error| error.to_string()),
             // The live call committed and then panicked at this same place, and was not undone.
             Err(_) if trace.passed_commit && T::METHODS[usize::from(call.method)].concurrent => {
                 let _scope = heap.map(Heap::enter);

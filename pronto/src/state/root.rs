@@ -3,7 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Persistent;
+use super::{Outcome, Persistent};
 use crate::codec::{self, ArgsReader};
 
 /// One operation, as the log knows it.
@@ -32,7 +32,7 @@ pub trait Root: Persistent + Serialize + DeserializeOwned + Send + Sync {
     const ON_RESTART: Option<u16>;
 
     /// Runs a logged call. All arguments are decoded first, so an error means that nothing changed.
-    fn replay(&mut self, method: u16, args: ArgsReader<'_>) -> Result<(), codec::Error>;
+    fn replay(&mut self, method: u16, args: ArgsReader<'_>) -> Result<Outcome, codec::Error>;
 }
 
 /// Receives the step from an older version of a root type to the next.

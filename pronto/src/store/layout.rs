@@ -87,8 +87,21 @@ impl Layout {
 
     /// The path of the marker, if it is missing.
     pub fn missing_marker(&self) -> Result<Option<PathBuf>> {
-        let name = format!("{MARKER}{FORMAT}");
-        Ok((!self.names()?.contains(&name)).then(|| self.path.join(name)))
+        let names = self.names()?;
+        let has_one = (1..=FORMAT).any(|version| names.contains(&format!("{MARKER}{version}")));
+        Ok((!has_one).then(|| self.path.join(format!("{MARKER}{FORMAT}"))))
+    }
+
+    /// Renames the first format's marker, once an object has moved to this one. Until then the
+    /// first release can still open the store. An object's manifest has its own version, so
+    /// nothing rests on this step.
+    pub fn update_marker(&self) {
+        let [old, new] = [1, FORMAT].map(|version| self.path.join(format!("{MARKER}{version}")));
+        if self.disk.open(&old, Access::Read).is_ok()
+            && let Err(error) = self.disk.rename(&old, &new)
+        {
+            tracing::warn!(path = ?old, %error, "could not rename the marker");
+        }
     }
 
     /// Puts back a missing marker, and returns its path if it did. The store must be locked.

@@ -206,7 +206,7 @@ impl Store {
         } else {
             // Also for an object that exists: an earlier attempt may have failed right here.
             layout.sync()?;
-            Core::open(runtime, folder, is_new)?
+            Core::open(runtime, folder, is_new).inspect(|_| layout.update_marker())?
         };
         seat.set(core.clone());
         Ok(core)

@@ -51,13 +51,15 @@ pub struct Trace {
     pub passed_commit: bool,
     /// It was [abandoned](abandon), even if it caught that.
     pub abandoned: bool,
+    /// It asked for its facts.
+    pub used_facts: bool,
     draws: u64,
 }
 
 thread_local! {
     static MODE: Cell<Mode> = const { Cell::new(Mode::Free) };
     static TRACE: Cell<Trace> = const {
-        Cell::new(Trace { facts: None, passed_commit: false, abandoned: false, draws: 0 })
+        Cell::new(Trace { facts: None, passed_commit: false, abandoned: false, used_facts: false, draws: 0 })
     };
     static CALL: Cell<Option<NonNull<dyn Concurrent>>> = const { Cell::new(None) };
 }
@@ -185,18 +187,13 @@ pub fn abandon() -> ! {
 /// The running operation's facts, drawn on first use.
 fn facts() -> Facts {
     let trace = TRACE.get();
-    trace.facts.unwrap_or_else(|| {
-        assert!(
-            mode() != Mode::Replaying,
-            "it used neither now() nor random() when it was logged"
-        );
-        let facts = clock::apply(Facts::draw());
-        TRACE.set(Trace {
-            facts: Some(facts),
-            ..trace
-        });
-        facts
-    })
+    let facts = trace.facts.unwrap_or_else(|| clock::apply(Facts::draw()));
+    TRACE.set(Trace {
+        facts: Some(facts),
+        used_facts: true,
+        ..trace
+    });
+    facts
 }
 
 fn is_in_operation() -> bool {

@@ -54,6 +54,7 @@ pub fn manifest(layout: &Layout, folder: &Folder, hints: &[Hint]) -> Result<Opti
         segments,
         image: None,
         replica: None,
+        writer: Default::default(),
     }))
 }
 

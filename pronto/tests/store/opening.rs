@@ -115,11 +115,11 @@ fn a_path_that_is_not_a_store_is_refused_untouched() {
     fs::write(&file, "mine").unwrap();
     let newer = dir.path().join("newer");
     fs::create_dir(&newer).unwrap();
-    fs::write(newer.join("pronto-format-2"), "").unwrap();
+    fs::write(newer.join("pronto-format-3"), "").unwrap();
     let before = contents(&dir);
     assert_error!(Store::open(&file), NotAStore, "taxes.txt", "not a folder");
     assert_error!(Store::open(&dir), NotAStore, "other files");
-    assert_error!(Store::open(&newer), NewerFormat, "version 2");
+    assert_error!(Store::open(&newer), NewerFormat, "version 3");
     assert_error!(
         Store::options()
             .read_only(true)

@@ -207,7 +207,8 @@ impl Generator<'_> {
 
     fn operation_body(&self, position: usize, operation: &Operation) -> TokenStream {
         let Signature { params, output, .. } = &operation.signature;
-        let (pronto, number) = (&self.pronto, number(position));
+        let (pronto, private, number) = (&self.pronto, &self.private, number(position));
+        let outcome = self.outcome(operation);
         let [writer, reader, state, result] = ["writer", "reader", "state", "result"].map(local);
         let encode = params.iter().map(|Param { ident, ty }| {
             let ty = with_lifetime(ty, &parse_quote!('_));
@@ -225,7 +226,10 @@ impl Generator<'_> {
             let #result = self.0.#call(
                 #number,
                 |#writer| { #(#encode)* ::core::result::Result::Ok(()) },
-                |#state, mut #reader| { #run ::core::result::Result::Ok(#result) },
+                |#state, mut #reader| {
+                    #run
+                    ::core::result::Result::Ok(#private::Returned { outcome: #outcome, value: #result })
+                },
             );
             // Dropping a value that is too deep to encode would overflow the stack.
             if let ::core::result::Result::Err(#pronto::Error::TooDeep { .. }) = &#result {

@@ -103,6 +103,15 @@ impl Generator<'_> {
         operation.tentative && !mentions_parameter(ty, &self.object.generics)
     }
 
+    /// What the log keeps of the result that [`Self::decode_and_call`] has bound.
+    fn outcome(&self, operation: &Operation) -> TokenStream {
+        let (private, result) = (&self.private, local("result"));
+        match operation.is_checked {
+            true => quote!(#private::outcome_of!(&#result)),
+            false => quote!(#private::Outcome::UNCHECKED),
+        }
+    }
+
     /// Decodes all arguments with `take`, and only then calls the method on `state`.
     fn decode_and_call(
         &self,

@@ -25,7 +25,8 @@ impl Generator<'_> {
                 number(position),
                 self.replay(operation),
             );
-            quote!(#(#cfgs)* _ if #method == #number => { #replay ::core::result::Result::Ok(()) })
+            let outcome = self.outcome(operation);
+            quote!(#(#cfgs)* _ if #method == #number => { #replay ::core::result::Result::Ok(#outcome) })
         });
         quote! {
             #[automatically_derived]
@@ -42,7 +43,7 @@ impl Generator<'_> {
                     &mut self,
                     #method: ::core::primitive::u16,
                     mut #reader: #private::codec::ArgsReader<'_>,
-                ) -> ::core::result::Result<(), #private::codec::Error> {
+                ) -> ::core::result::Result<#private::Outcome, #private::codec::Error> {
                     use #private::Undecodable as _;
                     match () {
                         #(#arms)*

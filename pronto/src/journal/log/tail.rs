@@ -152,13 +152,11 @@ impl Tail {
         } else if !is_staged {
             mapping.write(at + entry::HEADER, call.args, Route::Cached);
         }
-        if let Some(facts) = call.facts {
-            mapping.write(
-                at + entry::HEADER + call.args.len(),
-                &facts.to_bytes(),
-                Route::Cached,
-            );
-        }
+        let mut end = at + entry::HEADER + call.args.len();
+        call.trailer(|piece| {
+            mapping.write(end, piece, Route::Cached);
+            end += piece.len();
+        });
         mapping.mark(at, call.head());
         mapping.mark(at + 8, call.mark(hash, number, open.file.salt));
         if self.persistent {
