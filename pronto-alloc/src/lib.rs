@@ -8,6 +8,8 @@
 //! Programs use this crate through `pronto`; its other items may change in any release.
 
 mod allocator;
+#[cfg(all(target_os = "linux", not(pronto_portable)))]
+mod twin;
 mod types;
 
 #[cfg(not(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable))))]
@@ -22,6 +24,11 @@ use tuned as backend;
 
 pub use allocator::Allocator;
 #[doc(hidden)]
-pub use backend::{Capture, Heap, Outside, Restore, Scope, installed, outside};
+pub use backend::{
+    Capture, Heap, Outside, Restore, Scope, expect_faults, installed, on_crash, outside,
+};
+#[cfg(all(target_os = "linux", not(pronto_portable)))]
 #[doc(hidden)]
-pub use types::{CaptureError, HeapStats, PAGE, Piece, Region, Shape};
+pub use twin::Twin;
+#[doc(hidden)]
+pub use types::{CaptureError, Crash, HeapStats, PAGE, Piece, Region, Shape};

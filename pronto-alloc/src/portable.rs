@@ -1,11 +1,13 @@
 //! Targets without heaps. No heap can be made, so the types that need one have no values.
 
 use std::alloc::Layout;
+use std::any::Any;
 use std::convert::Infallible;
 use std::io;
 use std::marker::PhantomData;
+use std::sync::Arc;
 
-use crate::{CaptureError, HeapStats, Piece, Shape};
+use crate::{CaptureError, Crash, HeapStats, Piece, Shape};
 
 fn unsupported() -> io::Error {
     io::Error::new(io::ErrorKind::Unsupported, "heaps need x86-64 Linux")
@@ -14,6 +16,19 @@ fn unsupported() -> io::Error {
 /// Whether allocations can be routed to heaps: never, on this target.
 pub fn installed() -> bool {
     false
+}
+
+/// Does nothing on this target.
+#[inline(always)]
+pub fn expect_faults() {}
+
+/// Fails with [`io::ErrorKind::Unsupported`].
+///
+/// # Safety
+///
+/// None here. The signature is that of the tuned path.
+pub unsafe fn on_crash(_listener: fn(Crash)) -> io::Result<()> {
+    Err(unsupported())
 }
 
 /// Does nothing on this target.
@@ -85,6 +100,16 @@ impl Heap {
 
     /// Mends huge pages that were split.
     pub fn collapse(&self, _keep_going: impl FnMut() -> bool) {
+        match self.0 {}
+    }
+
+    /// Has the heap keep a value.
+    pub fn set_companion(&mut self, _companion: Arc<dyn Any + Send + Sync>) {
+        match self.0 {}
+    }
+
+    /// That value.
+    pub fn companion(&self) -> Option<Arc<dyn Any + Send + Sync>> {
         match self.0 {}
     }
 

@@ -39,6 +39,22 @@ impl Region {
             .and_then(|offset| offset.checked_add(len))
             .is_some_and(|end| end <= self.len)
     }
+
+    /// Its parts of `len` bytes. The last may be shorter.
+    pub fn cut(self, len: usize) -> impl Iterator<Item = Self> {
+        (self.start..self.end())
+            .step_by(len)
+            .map(move |start| Self {
+                start,
+                len: len.min(self.end() - start),
+            })
+    }
+
+    /// Whether one of the `sorted` regions covers it.
+    pub fn is_within(self, sorted: &[Self]) -> bool {
+        let next = sorted.get(sorted.partition_point(|other| other.end() <= self.start));
+        next.is_some_and(|other| other.covers(self.start, self.len))
+    }
 }
 
 /// What it takes, beside its bytes, to restore a heap.
@@ -59,6 +75,15 @@ pub struct Piece<'a> {
     pub bytes: &'a [u8],
 }
 
+/// News of a signal that a memory error raises.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Crash {
+    /// It has arrived, and may be the last that the process does.
+    Imminent,
+    /// The program's handler has dealt with it, and returned.
+    Averted,
+}
+
 /// Why a capture did not start or finish. The heap itself is unharmed.
 #[derive(Debug)]
 #[non_exhaustive]
@@ -67,13 +92,15 @@ pub enum CaptureError {
     Busy,
     /// Some of the heap's allocations went to the inner allocator.
     Spilled,
-    /// The program keeps replacing the `SIGSEGV` handler.
-    HandlerReplaced,
+    /// The program runs under Valgrind.
+    Valgrind,
+    /// The process could not be forked, or its copy was killed.
+    Fork(io::Error),
     /// A writer waited too long for the capture to be read, and called it off.
     Stalled,
     /// The process reached its limit on mappings, so the capture was called off.
     MappingLimit,
-    /// The system refused a mapping, its protection or the handler.
+    /// The system refused a mapping or its protection.
     System(io::Error),
 }
 
@@ -84,7 +111,8 @@ impl fmt::Display for CaptureError {
             Self::Spilled => {
                 f.write_str("the heap could not grow, so part of the state is outside it")
             }
-            Self::HandlerReplaced => f.write_str("the program keeps replacing the SIGSEGV handler"),
+            Self::Valgrind => f.write_str("a heap cannot be captured under Valgrind"),
+            Self::Fork(error) => write!(f, "the heap could not be read from a fork: {error}"),
             Self::Stalled => f.write_str("the capture was called off because it held up a writer"),
             Self::MappingLimit => {
                 f.write_str("the process has too many mappings; raise vm.max_map_count")

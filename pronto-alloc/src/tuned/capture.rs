@@ -7,8 +7,10 @@ use std::sync::Arc;
 use std::{fmt, slice};
 
 use super::control::Control;
+use super::forked::Forked;
 use super::frozen::{Frozen, Saved};
-use super::pages::Pages;
+use super::hazards::{self, Protecting};
+use super::pages::{self, Pages};
 use super::{fault, lock, os, outside};
 use crate::{CaptureError, Piece, Region, Shape};
 
@@ -17,21 +19,66 @@ use crate::{CaptureError, Piece, Region, Shape};
 /// Read it promptly, on a thread that writers do not wait for. Writers copy what they are about to
 /// change, up to five sixteenths of the heap; then they wait for the reader, and after a second they
 /// call the capture off. Dropping it at any point makes the heap writable again.
+///
+/// Where a write fault could be fatal, the bytes come from a forked copy of the process instead.
 pub struct Capture {
     heap: &'static Control,
+    shape: Shape,
+    gaps: Vec<Region>,
+    /// Absent only while it is being dropped.
+    source: Option<Source>,
+    /// What is left of the chunk being read, and where the copy of that is.
+    reading: (Region, usize),
+}
+
+enum Source {
+    Protected(Protected),
+    Forked(Forked),
+}
+
+struct Protected {
     /// Shared with the fault handler, so not a `Box`, which claims to be unique.
     frozen: Arc<Frozen>,
-    gaps: Vec<Region>,
     chunks_left: usize,
     sweep: usize,
-    /// The chunk being read, and the address reached in it.
-    reading: Option<(Saved, usize)>,
+    lent: Option<Saved>,
+    _count: Protecting,
+}
+
+impl Protected {
+    fn new(frozen: Frozen) -> Self {
+        Self {
+            chunks_left: frozen.needed(),
+            frozen: Arc::new(frozen),
+            sweep: 0,
+            lent: None,
+            _count: Protecting::new(),
+        }
+    }
+
+    /// The next chunk, and the address of a copy that lasts until the next call.
+    fn next(&mut self) -> Result<Option<(Region, usize)>, CaptureError> {
+        if let Some(saved) = self.lent.take() {
+            self.frozen.done_with(saved);
+        }
+        if self.chunks_left == 0 {
+            self.frozen.thaw();
+            return Ok(None);
+        }
+        let saved = self.lent.insert(self.frozen.next(&mut self.sweep)?);
+        self.chunks_left -= 1;
+        Ok(Some((saved.chunk, saved.copy)))
+    }
 }
 
 impl Capture {
     pub(super) fn start(heap: &'static Control) -> Result<Self, CaptureError> {
         let _outside = outside();
-        fault::install()?;
+        if hazards::is_under_valgrind() {
+            return Err(CaptureError::Valgrind);
+        }
+        hazards::expect_faults();
+        let may_protect = hazards::faults_are_harmless() && fault::install().is_ok();
         // Declared before the locks, so that on failure it is dropped after them.
         let capture;
         let life = lock(&heap.life);
@@ -45,21 +92,28 @@ impl Capture {
             used: heap.used() as u64,
         };
         let gaps = pages.gaps();
-        let frozen = Arc::new(Frozen::new(shape, &gaps).map_err(CaptureError::System)?);
+        let source = if may_protect {
+            let frozen = Frozen::new(shape.clone(), &gaps).map_err(CaptureError::System)?;
+            Source::Protected(Protected::new(frozen))
+        } else {
+            // SAFETY: the lanes keep the heap mapped.
+            Source::Forked(unsafe { Forked::start(&shape, &gaps) }.map_err(CaptureError::Fork)?)
+        };
         pages.mappings.capturing = true;
         capture = Self {
             heap,
-            chunks_left: frozen.needed(),
-            frozen,
+            shape,
             gaps,
-            sweep: 0,
-            reading: None,
+            source: Some(source),
+            reading: Default::default(),
         };
-        // SAFETY: dropping the capture clears the watch, and the handler is installed.
-        unsafe {
-            heap.watch.set(&capture.frozen);
-            for &region in &capture.shape().regions {
-                os::protect(region).map_err(CaptureError::System)?;
+        if let Some(Source::Protected(protected)) = &capture.source {
+            // SAFETY: dropping the capture clears the watch, and the handler is installed.
+            unsafe {
+                heap.watch.set(&protected.frozen);
+                for &region in &capture.shape.regions {
+                    os::protect(region).map_err(CaptureError::System)?;
+                }
             }
         }
         Ok(capture)
@@ -67,33 +121,32 @@ impl Capture {
 
     /// The heap's shape when the capture started.
     pub fn shape(&self) -> &Shape {
-        &self.frozen.shape
+        &self.shape
     }
 
     /// The next piece, in no particular order, or `None` after the last. Pieces do not overlap,
     /// and leave out only free memory.
     pub fn next_piece(&mut self) -> Result<Option<Piece<'_>>, CaptureError> {
         loop {
-            if let Some((saved, address)) = self.reading.take() {
-                if let Some(part) = self.first_part(address, saved.chunk.end()) {
-                    self.reading = Some((saved, part.end()));
-                    let copy = saved.copy + (part.start - saved.chunk.start);
-                    // SAFETY: the buffer holds the whole chunk, and is ours until a later call.
-                    let bytes = unsafe { slice::from_raw_parts(copy as *const u8, part.len) };
-                    return Ok(Some(Piece {
-                        address: part.start,
-                        bytes,
-                    }));
-                }
-                self.frozen.done_with(saved);
+            let (rest, copy) = std::mem::take(&mut self.reading);
+            if let Some(part) = self.first_part(rest.start, rest.end()) {
+                let copy = copy + (part.start - rest.start);
+                let (start, len) = (part.end(), rest.end() - part.end());
+                self.reading = (Region { start, len }, copy + part.len);
+                // SAFETY: the buffer holds the whole chunk, and is ours until a later call.
+                let bytes = unsafe { slice::from_raw_parts(copy as *const u8, part.len) };
+                return Ok(Some(Piece {
+                    address: part.start,
+                    bytes,
+                }));
             }
-            if self.chunks_left == 0 {
-                self.frozen.thaw();
-                return Ok(None);
-            }
-            let saved = self.frozen.next(&mut self.sweep)?;
-            self.chunks_left -= 1;
-            self.reading = Some((saved, saved.chunk.start));
+            let next = match &mut self.source {
+                Some(Source::Protected(protected)) => protected.next()?,
+                Some(Source::Forked(forked)) => forked.next().map_err(CaptureError::Fork)?,
+                None => None,
+            };
+            let Some(next) = next else { return Ok(None) };
+            self.reading = next;
         }
     }
 
@@ -115,7 +168,14 @@ impl Capture {
 
 impl Drop for Capture {
     fn drop(&mut self) {
-        self.heap.watch.clear(&self.frozen);
+        match self.source.take() {
+            Some(Source::Protected(protected)) => self.heap.watch.clear(&protected.frozen),
+            forked => {
+                drop(forked);
+                // SAFETY: the capture still keeps the heap mapped.
+                unsafe { pages::collapse(self.heap, || true) };
+            }
+        }
         let life = lock(&self.heap.life);
         // SAFETY: the capture has kept the heap mapped so far, and `life` does now.
         let mut pages = unsafe { Pages::lock(self.heap) };

@@ -12,9 +12,9 @@ use std::sync::{Mutex, MutexGuard};
 use super::arena::Arena;
 use super::frozen::Watch;
 use super::lane::{Held, LANES, Lane};
-use super::lock;
 use super::pages::{Ledger, Mappings};
 use super::space::Space;
+use super::{hazards, lock};
 
 /// The lane for threads that have no other. It is held for one call at a time, under `life`.
 const SHARED: usize = LANES - 1;
@@ -129,6 +129,7 @@ impl Control {
         if *life == Life::Vacant {
             return None;
         }
+        hazards::expect_faults();
         // Others hold this lane only to return a block.
         while !self.lanes[SHARED].try_lock() {
             std::thread::yield_now();

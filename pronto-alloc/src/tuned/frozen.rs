@@ -42,7 +42,7 @@ struct Chunk {
 }
 
 pub struct Frozen {
-    pub shape: Shape,
+    shape: Shape,
     /// Lowest first.
     chunks: Vec<Chunk>,
     chunk_len: usize,
@@ -71,18 +71,14 @@ impl Frozen {
             .max(HUGE_PAGE)
             .min(mapped);
         let mut chunks = Vec::with_capacity(mapped / chunk_len + regions.len());
-        for whole in regions {
-            for start in (whole.start..whole.end()).step_by(chunk_len) {
-                let len = chunk_len.min(whole.end() - start);
-                let gap = gaps.get(gaps.partition_point(|gap| gap.end() <= start));
-                let needed = !gap.is_some_and(|gap| gap.covers(start, len));
-                let state = AtomicU8::new(if needed { PROTECTED } else { COPIED });
-                chunks.push(Chunk {
-                    region: Region { start, len },
-                    needed,
-                    state,
-                });
-            }
+        for region in regions.into_iter().flat_map(|whole| whole.cut(chunk_len)) {
+            let needed = !region.is_within(gaps);
+            let state = AtomicU8::new(if needed { PROTECTED } else { COPIED });
+            chunks.push(Chunk {
+                region,
+                needed,
+                state,
+            });
         }
         let count = (shape.used as usize / 16 * 5 / chunk_len)
             .max(MIN_BUFFERS)
@@ -111,15 +107,20 @@ impl Frozen {
         thawed
     }
 
-    fn call_off(&self, why: u8) -> bool {
+    fn call_off(&self, why: u8) {
         let _ = self
             .called_off
             .compare_exchange(RUNNING, why, SeqCst, SeqCst);
-        self.thaw()
+        // Only a `ulimit -d` that was set during the capture refuses, and only until there is room.
+        while !self.thaw() {
+            os::nap();
+        }
     }
 
-    fn release(&self, chunk: &Chunk) -> bool {
-        os::unprotect(chunk.region) || self.call_off(MAPPING_LIMIT)
+    fn release(&self, chunk: &Chunk) {
+        if !os::unprotect(chunk.region) {
+            self.call_off(MAPPING_LIMIT);
+        }
     }
 
     fn buffer(&self, number: usize) -> usize {
@@ -154,7 +155,7 @@ impl Frozen {
         }
     }
 
-    /// Makes `address` writable for a writer that faulted on it, and says whether that worked.
+    /// Makes `address` writable for a writer that faulted on it, unless it is not in the capture.
     fn admit(&self, address: usize) -> bool {
         let number = self
             .chunks
@@ -169,14 +170,16 @@ impl Frozen {
                 self.save_in_pool(number);
             }
             if chunk.state.load(SeqCst) == COPIED {
-                return self.release(chunk);
+                self.release(chunk);
+                return true;
             }
             if os::millis() > deadline {
                 break;
             }
             os::nap();
         }
-        self.call_off(STALLED)
+        self.call_off(STALLED);
+        true
     }
 
     /// How many chunks the reader will get.

@@ -1,12 +1,15 @@
 //! The owner's handle on a heap, and the two ways to get one: new, or restored from a capture.
 
+use std::any::Any;
 use std::mem::ManuallyDrop;
+use std::panic::AssertUnwindSafe;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fmt, io, ptr};
 
 use super::control::{Control, Header};
 use super::extents::GRAIN;
-use super::pages::Pages;
+use super::pages::{self, Pages};
 use super::{Capture, Scope, lock, os, outside, space};
 use crate::{CaptureError, HeapStats, Piece, Region, Shape};
 
@@ -15,6 +18,7 @@ use crate::{CaptureError, HeapStats, Piece, Region, Shape};
 /// After it is dropped, its memory stays mapped until its last block is freed.
 pub struct Heap {
     control: &'static Control,
+    companion: AssertUnwindSafe<Option<Arc<dyn Any + Send + Sync>>>,
 }
 
 impl Heap {
@@ -95,23 +99,19 @@ impl Heap {
     /// It takes one huge page at a time and holds no lock meanwhile, so a writer waits for one copy
     /// of 2 MiB at most. It asks `keep_going` before each. One that is not wholly resident is left
     /// alone, so the heap takes no more memory. Kernels before 6.1 mend nothing.
-    pub fn collapse(&self, mut keep_going: impl FnMut() -> bool) {
-        // The kernel would oblige even where the administrator has turned huge pages off.
-        if !self.control.huge_pages.load(Relaxed) {
-            return;
-        }
+    pub fn collapse(&self, keep_going: impl FnMut() -> bool) {
         // SAFETY: `self` keeps the heap mapped.
-        let pages = || unsafe { Pages::lock(self.control) };
-        let space = pages().mappings.space.clone();
-        for page in space.huge_pages().take_while(|_| keep_going()) {
-            pages().mappings.collapsing += 1;
-            if os::is_resident(page) {
-                os::collapse(page);
-            }
-            let mut pages = pages();
-            pages.mappings.collapsing -= 1;
-            pages.trim_if_due();
-        }
+        unsafe { pages::collapse(self.control, keep_going) }
+    }
+
+    /// Has the heap keep `companion` until it is dropped.
+    pub fn set_companion(&mut self, companion: Arc<dyn Any + Send + Sync>) {
+        *self.companion = Some(companion);
+    }
+
+    /// What [`Heap::set_companion`] was given.
+    pub fn companion(&self) -> Option<Arc<dyn Any + Send + Sync>> {
+        self.companion.clone()
     }
 
     /// Whether an allocation has gone to the inner allocator because the heap could not grow.
@@ -119,7 +119,7 @@ impl Heap {
         self.control.spilled.load(Relaxed)
     }
 
-    /// Write-protects the heap and returns at once with a view of it as it is now.
+    /// Returns at once with a view of the heap as it is now.
     ///
     /// No thread should be inside the heap during this call. Afterwards all may go on, but a
     /// system call that writes to the heap can fail with `EFAULT` until the capture has been read.
@@ -221,6 +221,7 @@ impl Restore {
         unsafe { this.control.open(shape.used as usize) };
         Heap {
             control: this.control,
+            companion: AssertUnwindSafe(None),
         }
     }
 }

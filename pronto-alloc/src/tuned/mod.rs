@@ -2,18 +2,22 @@
 //!
 //! An allocation goes down through `route` (which heap), `lane` (which arena), `arena` (small
 //! blocks), `pages` and `extents` (large blocks and slabs), `space` (mappings) and `os`.
-//! `capture`, `frozen` and `fault` take the copy-on-write picture.
+//! `capture` takes the copy-on-write picture: through `frozen`, `fault` and `chain`, or through
+//! `forked` where `hazards` finds that a fault could be fatal.
 //!
 //! Addresses are kept as integers. The memory comes from `mmap`, outside Rust's model, so every
 //! pointer made from one has exposed provenance.
 
 mod arena;
 mod capture;
+mod chain;
 mod class;
 mod control;
 mod extents;
 mod fault;
+mod forked;
 mod frozen;
+mod hazards;
 mod heap;
 mod lane;
 mod os;
@@ -22,6 +26,8 @@ mod route;
 mod space;
 
 pub use capture::Capture;
+pub use fault::on_crash;
+pub use hazards::expect_faults;
 pub use heap::{Heap, Restore};
 pub(crate) use route::{Home, Routed};
 pub use route::{Outside, Scope, installed, outside};

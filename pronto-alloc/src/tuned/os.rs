@@ -1,8 +1,10 @@
-//! The system calls behind heaps. None allocates, and all but the one that reads a setting are
-//! safe in a signal handler.
+//! The system calls behind heaps. None allocates, and all but those that read a file are safe
+//! in a signal handler.
 
 use std::arch::asm;
 use std::ffi::{c_int, c_void};
+use std::fs::File;
+use std::os::unix::fs::FileExt;
 use std::{io, ptr};
 
 use crate::{PAGE, Region};
@@ -122,12 +124,24 @@ pub fn prefer_huge_pages(region: Region) -> bool {
     unsafe { libc::madvise(region.start as *mut c_void, region.len, libc::MADV_HUGEPAGE) == 0 }
 }
 
-/// Whether every small page of a huge page's place is in memory.
-pub fn is_resident(page: Region) -> bool {
-    let mut flags = [0; HUGE_PAGE / PAGE];
-    // SAFETY: `flags` has a byte for each small page.
-    let asked = unsafe { libc::mincore(page.start as *mut c_void, HUGE_PAGE, flags.as_mut_ptr()) };
-    asked == 0 && flags.iter().all(|flag| flag & 1 == 1)
+/// The kernel's list of this process's pages. `mincore` would be simpler, but systemd's usual filter
+/// of system calls kills for it.
+pub struct PageMap(File);
+
+impl PageMap {
+    pub fn open() -> io::Result<Self> {
+        File::open("/proc/self/pagemap").map(Self)
+    }
+
+    /// Whether every small page of a huge page's place is in memory, and shared with nobody.
+    pub fn is_all_ours(&self, page: Region) -> bool {
+        const PRESENT_AND_EXCLUSIVE: u64 = 1 << 63 | 1 << 56;
+        let mut entries = [[0; 8]; HUGE_PAGE / PAGE];
+        let offset = (page.start / PAGE * 8) as u64;
+        let is_ours = |&entry: &[u8; 8]| !u64::from_ne_bytes(entry) & PRESENT_AND_EXCLUSIVE == 0;
+        let read = self.0.read_exact_at(entries.as_flattened_mut(), offset);
+        read.is_ok() && entries.iter().all(is_ours)
+    }
 }
 
 /// Puts small pages together into a huge one, if the kernel can. It fills any that are missing.
@@ -147,7 +161,7 @@ pub fn collapse(page: Region) {
 pub fn offers_huge_pages() -> bool {
     use std::io::Read;
     let mut setting = [0; 64];
-    std::fs::File::open("/sys/kernel/mm/transparent_hugepage/enabled")
+    File::open("/sys/kernel/mm/transparent_hugepage/enabled")
         .and_then(|mut file| file.read(&mut setting))
         .is_ok_and(|_| !setting.windows(7).any(|word| word == b"[never]"))
 }
@@ -203,16 +217,6 @@ pub fn millis() -> i64 {
     // SAFETY: `time` is valid for writing.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
     time.tv_sec * 1000 + time.tv_nsec / 1_000_000
-}
-
-/// Lets this thread take faults. With `SIGSEGV` blocked, a fault kills the process unhandled.
-pub fn unblock_faults() {
-    // SAFETY: a zeroed set is a valid empty one, and the old mask is optional.
-    unsafe {
-        let mut signals = std::mem::zeroed();
-        libc::sigaddset(&mut signals, libc::SIGSEGV);
-        libc::pthread_sigmask(libc::SIG_UNBLOCK, &signals, ptr::null_mut());
-    }
 }
 
 #[cfg(test)]

@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use super::control::Control;
 use super::extents::{Extents, GRAIN, SLAB};
 use super::lock;
-use super::os::{self, HUGE_PAGE};
+use super::os::{self, HUGE_PAGE, PageMap};
 use super::space::Space;
 use crate::{PAGE, Region};
 
@@ -47,6 +47,34 @@ fn inner_units(start: usize, end: usize, unit: usize) -> Option<Region> {
     let start = start.next_multiple_of(unit);
     let len = (end / unit * unit).saturating_sub(start);
     (len > 0).then_some(Region { start, len })
+}
+
+/// Mends each split huge page that is wholly resident, for as long as `keep_going` says so.
+///
+/// # Safety
+/// The heap has its header, and stays mapped meanwhile.
+pub unsafe fn collapse(heap: &'static Control, mut keep_going: impl FnMut() -> bool) {
+    // The kernel would oblige even where the administrator has turned huge pages off.
+    let is_wanted = heap.huge_pages.load(Relaxed);
+    let Some(Ok(map)) = is_wanted.then(PageMap::open) else {
+        return;
+    };
+    // SAFETY: the caller's promise.
+    let pages = || unsafe { Pages::lock(heap) };
+    let space = pages().mappings.space.clone();
+    let chunks = space
+        .regions()
+        .iter()
+        .flat_map(|region| region.cut(HUGE_PAGE));
+    for page in chunks.take_while(|_| keep_going()) {
+        pages().mappings.collapsing += 1;
+        if page.len == HUGE_PAGE && map.is_all_ours(page) {
+            os::collapse(page);
+        }
+        let mut pages = pages();
+        pages.mappings.collapsing -= 1;
+        pages.trim_if_due();
+    }
 }
 
 impl Pages {

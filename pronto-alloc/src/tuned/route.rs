@@ -14,14 +14,13 @@ use std::{fmt, hint, ptr};
 
 use super::control::Control;
 use super::lane::Held;
-use super::{Heap, os, space};
+use super::{Heap, hazards, space};
 
 struct Route {
     heap: Cell<Option<&'static Control>>,
     /// A lane of `heap`.
     held: UnsafeCell<ManuallyDrop<Option<Held>>>,
     last_lane: Cell<usize>,
-    takes_faults: Cell<bool>,
 }
 
 thread_local! {
@@ -30,7 +29,6 @@ thread_local! {
             heap: Cell::new(None),
             held: UnsafeCell::new(ManuallyDrop::new(None)),
             last_lane: Cell::new(0),
-            takes_faults: Cell::new(false),
         }
     };
 }
@@ -118,9 +116,7 @@ pub struct Scope<'a> {
 impl Scope<'_> {
     #[inline]
     pub(super) fn new(heap: &'static Control) -> Self {
-        if !with_route(|route| route.takes_faults.replace(true)) {
-            os::unblock_faults();
-        }
+        hazards::expect_faults();
         Self {
             _restore: Outside {
                 before: switch(Some(heap)),

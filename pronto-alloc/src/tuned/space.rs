@@ -94,16 +94,6 @@ impl Space {
         self.mapped() > SMALL_HEAP
     }
 
-    /// Each place that a huge page could have.
-    pub fn huge_pages(&self) -> impl Iterator<Item = Region> {
-        self.regions().iter().flat_map(|region| {
-            (0..region.len / HUGE_PAGE).map(|number| Region {
-                start: region.start + number * HUGE_PAGE,
-                len: HUGE_PAGE,
-            })
-        })
-    }
-
     /// The region that grows.
     pub fn last(&self) -> Region {
         self.regions().last().copied().unwrap_or_default()

@@ -5,7 +5,7 @@ use std::thread;
 
 use pronto_alloc::{CaptureError, PAGE};
 
-use crate::support::{MB, Picture, heap, inside, is_mapped, seeds};
+use crate::support::{MB, Picture, alone, heap, inside, is_mapped, seeds};
 
 #[test]
 fn racing_writers_never_show_in_a_capture_and_lose_no_write() {
@@ -84,12 +84,15 @@ fn freeing_growing_and_dropping_the_heap_leave_a_capture_whole() {
 
 #[test]
 fn a_writer_calls_off_a_capture_that_nobody_reads() {
-    let heap = heap();
-    let mut bytes = inside(&heap, || vec![1_u8; 32 * MB]);
-    let capture = heap.capture().unwrap();
-    bytes.fill(2);
-    assert!(matches!(Picture::read(capture), Err(CaptureError::Stalled)));
-    assert_eq!(Picture::of(&heap).byte(bytes.as_ptr().addr()), 2);
+    // Beside other tests, a thread that blocks signals for a moment could make it a fork.
+    alone(|| {
+        let heap = heap();
+        let mut bytes = inside(&heap, || vec![1_u8; 32 * MB]);
+        let capture = heap.capture().unwrap();
+        bytes.fill(2);
+        assert!(matches!(Picture::read(capture), Err(CaptureError::Stalled)));
+        assert_eq!(Picture::of(&heap).byte(bytes.as_ptr().addr()), 2);
+    });
 }
 
 #[test]

@@ -4,6 +4,7 @@
 
 mod capture;
 mod collapse;
+mod hazards;
 mod limits;
 mod model;
 mod routing;

@@ -63,6 +63,18 @@ pub fn limit(resource: u32, value: usize) {
     assert_eq!(unsafe { libc::setrlimit(resource as _, &limit) }, 0);
 }
 
+/// Blocks exactly these signals for this thread.
+pub fn set_mask(blocked: &[libc::c_int]) {
+    // SAFETY: a zeroed set is a valid empty one, and the old mask is optional.
+    unsafe {
+        let mut mask = std::mem::zeroed();
+        blocked
+            .iter()
+            .for_each(|&signal| _ = libc::sigaddset(&mut mask, signal));
+        libc::pthread_sigmask(libc::SIG_SETMASK, &mask, std::ptr::null_mut());
+    }
+}
+
 /// A size from `/proc/self/status`, in bytes.
 pub fn memory(field: &str) -> usize {
     let status = fs::read_to_string("/proc/self/status").unwrap();

@@ -446,6 +446,10 @@ fn an_image_that_a_writer_calls_off_is_no_failure_and_the_next_one_works() {
             self.0 = vec![1];
         }
     }
+    // Beside other tests, a thread that blocks signals for a moment could make the capture a fork.
+    if child_role().is_none() {
+        return drop(Child::spawn(&[&"alone"]).succeed());
+    }
     let disk = SimDisk::new(Device::Block, 1);
     let store = Store::options()
         .simulated(disk.clone())
@@ -470,4 +474,5 @@ fn an_image_that_a_writer_calls_off_is_no_failure_and_the_next_one_works() {
     canvas.snapshot().unwrap();
     assert_eq!(canvas.stats().images, 1);
     store.close().unwrap();
+    say("done");
 }

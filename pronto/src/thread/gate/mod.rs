@@ -209,6 +209,8 @@ impl<D> Gate<D> {
         if !stripe.lock.try_lock_shared() {
             self.wait_to_read(stripe)?;
         }
+        // A reader writes to the words of the state's locks.
+        pronto_alloc::expect_faults();
         holds::add(Resource::at(self));
         Ok(Glancing {
             gate: self,
@@ -259,6 +261,7 @@ impl<D> Gate<D> {
             return Err(stuck);
         }
         self.borrows.store(self.borrows.load(Relaxed) + 1, Relaxed);
+        pronto_alloc::expect_faults();
         holds::add(Resource::at(self));
         Ok(())
     }
