@@ -11,7 +11,10 @@ pub(super) struct Cpu(pub(super) usize);
 #[cfg(all(target_os = "linux", not(pronto_portable)))]
 mod system {
     use super::Cpu;
-    use std::io;
+    use parking_lot::Mutex;
+    use pronto_alloc::Twin;
+    use std::collections::BTreeMap;
+    use std::{fs, io};
 
     const WORD: usize = libc::c_ulong::BITS as usize;
 
@@ -47,11 +50,41 @@ mod system {
         for Cpu(cpu) in cpus {
             mask[cpu / WORD] |= 1 << (cpu % WORD);
         }
-        // SAFETY: the kernel reads at most the size given.
-        if unsafe { libc::sched_setaffinity(0, size_of::<Mask>(), mask.as_ptr().cast()) } != 0 {
+        if !may_ask(&mask) {
+            tracing::debug!(?cpus, "a seccomp filter forbids pinning a thread");
+        } else if !ask(&mask) {
             let error = io::Error::last_os_error();
             tracing::debug!(%error, ?cpus, "could not pin a thread");
         }
+    }
+
+    fn ask(mask: &Mask) -> bool {
+        // SAFETY: the kernel reads at most the size given.
+        unsafe { libc::sched_setaffinity(0, size_of::<Mask>(), mask.as_ptr().cast()) == 0 }
+    }
+
+    /// Whether this thread would live through [`ask`]. A seccomp filter may kill for it, and cannot
+    /// be read, so a forked copy of the process goes first: once, unless filters are added.
+    fn may_ask(mask: &Mask) -> bool {
+        /// By the number of filters.
+        static VERDICTS: Mutex<BTreeMap<u32, bool>> = Mutex::new(BTreeMap::new());
+        let _outside = pronto_alloc::outside();
+        let Ok(status) = fs::read("/proc/thread-self/status") else {
+            return false;
+        };
+        let status = String::from_utf8_lossy(&status);
+        let field = |name: &str| {
+            let text = status.lines().find_map(|line| line.strip_prefix(name))?;
+            text.trim().parse::<u32>().ok()
+        };
+        // Kernels before 5.9 tell only whether there are any.
+        let filters = field("Seccomp_filters:").or_else(|| field("Seccomp:"));
+        let Some(filters @ 1..) = filters else {
+            return true;
+        };
+        // SAFETY: the copy makes one system call.
+        let try_it = || unsafe { Twin::spawn(|| _ = ask(mask)) }.is_ok_and(Twin::survives);
+        *VERDICTS.lock().entry(filters).or_insert_with(try_it)
     }
 }
 
