@@ -37,6 +37,12 @@ pub enum Error {
     /// A process left its marker and never took it back.
     #[error("a process died while it was loading this image")]
     DiedLoading,
+    /// A process that had loaded this image, or one that it descends from, died of a memory error.
+    #[error("a process crashed after it had loaded this image, or one before it")]
+    Crashed,
+    /// Such a crash would go unnoticed.
+    #[error("a crash after loading the image could not be noticed: {0}")]
+    Unwatched(io::Error),
     /// The state that should be saved is not in the heap.
     #[error("the state is outside its heap")]
     RootOutside,
@@ -56,8 +62,8 @@ pub enum Error {
 impl Error {
     /// Whether a later attempt may well succeed, with nothing mended meanwhile.
     pub fn is_passing(&self) -> bool {
-        use CaptureError::{Busy, MappingLimit, Stalled};
-        matches!(self, Self::Capture(Busy | Stalled | MappingLimit))
+        use CaptureError::{Busy, Fork, MappingLimit, Stalled};
+        matches!(self, Self::Capture(Busy | Fork(_) | Stalled | MappingLimit))
     }
 
     pub(super) fn io(path: &Path) -> impl Fn(io::Error) -> Self {

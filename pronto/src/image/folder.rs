@@ -32,6 +32,10 @@ impl Folder<'_> {
         self.path(token, "index")
     }
 
+    pub fn watch(self, token: Token) -> PathBuf {
+        self.path(token, "watch")
+    }
+
     pub fn pack(self, pack: Pack) -> PathBuf {
         self.path(pack.token, &format!("{}.pages", pack.number))
     }
@@ -101,7 +105,7 @@ impl Folder<'_> {
             .iter()
             .map(|&pack| self.pack(pack))
             .chain(markers)
-            .chain([self.index(token)])
+            .chain([self.index(token), self.watch(token)])
             .collect())
     }
 }

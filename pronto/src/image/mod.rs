@@ -12,6 +12,7 @@ mod error;
 mod folder;
 mod index;
 mod read;
+mod watch;
 mod write;
 
 pub use error::Error;

@@ -16,7 +16,7 @@ use xxhash_rust::xxh3::xxh3_128;
 use super::build_id::BuildId;
 use super::folder::{Folder, Marker};
 use super::index::{Index, Malformed, Pack, Page};
-use super::{Error, Token};
+use super::{Error, Token, watch};
 use crate::storage::{Access, Disk};
 
 /// The pages of one read: few enough to stay in the cache while they are hashed and copied.
@@ -40,6 +40,7 @@ pub struct Loaded {
 ///
 /// With `guard`, a marker stays on the disk from now until [`survived`](super::survived), and an
 /// image found with that marker is refused. If the marker cannot be made, neither is the load.
+/// A crash while the heap lives then rules out this image, and all that are taken of that heap.
 pub fn load(disk: &dyn Disk, dir: &Path, token: Token, guard: bool) -> Result<Loaded, Error> {
     let _outside = pronto_alloc::outside();
     let folder = Folder { disk, dir };
@@ -53,6 +54,9 @@ pub fn load(disk: &dyn Disk, dir: &Path, token: Token, guard: bool) -> Result<Lo
     if folder.is_marked(token, Marker::Loading)? {
         return Err(Error::DiedLoading);
     }
+    if watch::has_crashed(folder, token)? {
+        return Err(Error::Crashed);
+    }
     if !guard {
         return restore(folder, index);
     }
@@ -60,7 +64,16 @@ pub fn load(disk: &dyn Disk, dir: &Path, token: Token, guard: bool) -> Result<Lo
     let marker = folder.marker(token, Marker::Loading);
     disk.open(&marker, Access::Create)
         .map_err(Error::io(&marker))?;
-    let loaded = restore(folder, index);
+    let loaded = restore(folder, index).and_then(|mut loaded| {
+        match watch::start(&mut loaded.heap, folder, token) {
+            Ok(()) => Ok(loaded),
+            Err(error) => {
+                // SAFETY: nothing has used the heap.
+                unsafe { loaded.heap.abandon() };
+                Err(error)
+            }
+        }
+    });
     match loaded {
         Ok(_) => {}
         // If this fails, the marker that stays keeps the image from being loaded all the same.

@@ -3,6 +3,7 @@
 //! Writers may be waiting while the capture is read, so nothing is synced until it has ended.
 
 use std::path::Path;
+use std::sync::Arc;
 
 use pronto_alloc::{Capture, Heap, PAGE, Piece};
 use xxhash_rust::xxh3::xxh3_128;
@@ -11,6 +12,7 @@ use super::build_id::BuildId;
 use super::folder::{Folder, Marker};
 use super::index::{Index, Pack, Page, Place};
 use super::read::read_pages;
+use super::watch::Watch;
 use super::{Error, Token};
 use crate::storage::{Access, Disk, File};
 
@@ -19,7 +21,7 @@ const PACK_PAGES: u32 = 16 << 10;
 /// The pages moved between packs in one write.
 const MOVE_PAGES: usize = 512;
 
-/// Write-protects `heap`, whose state is at `root`. No thread may be inside the heap meanwhile.
+/// Captures `heap`, whose state is at `root`. No thread may be inside the heap meanwhile.
 pub fn begin(heap: &Heap, root: usize) -> Result<Begun, Error> {
     if !pronto_alloc::installed() {
         return Err(Error::Unsupported);
@@ -28,7 +30,12 @@ pub fn begin(heap: &Heap, root: usize) -> Result<Begun, Error> {
     if !heap.contains(root as *const u8) {
         return Err(Error::RootOutside);
     }
-    Ok(Begun { capture, root })
+    let watch = Watch::of(heap);
+    Ok(Begun {
+        capture,
+        root,
+        watch,
+    })
 }
 
 /// An image that has its contents fixed. Write it at once: writers slow down until it is written
@@ -37,6 +44,8 @@ pub fn begin(heap: &Heap, root: usize) -> Result<Begun, Error> {
 pub struct Begun {
     capture: Capture,
     root: usize,
+    /// If the heap came from an image.
+    watch: Option<Arc<Watch>>,
 }
 
 /// What an image cost.
@@ -82,6 +91,10 @@ impl Begun {
         let written = writer
             .drain(self.capture, &base)
             .and_then(|()| writer.compact())
+            .and_then(|()| {
+                self.watch
+                    .map_or(Ok(()), |watch| watch.extend(folder, token, previous))
+            })
             .and_then(|()| writer.finish());
         if let Err(error) = &written {
             writer.discard();

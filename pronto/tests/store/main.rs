@@ -5,7 +5,9 @@ mod beside_a_writer;
 mod calls;
 mod damage;
 mod determinism;
+mod hardware;
 mod history;
+mod image_crashes;
 mod images;
 mod opening;
 mod read_only;
@@ -15,6 +17,7 @@ mod scrubs;
 mod shared;
 mod sharing;
 mod snapshots;
+mod surroundings;
 mod values;
 
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
