@@ -1,8 +1,5 @@
 //! `pronto info`.
 
-use std::os::unix::fs::MetadataExt;
-use std::path::Path;
-
 use indicatif::DecimalBytes;
 use pronto::__private::tools::{ObjectFiles, Snapshot, Summary};
 use serde_json::{Value, json};
@@ -18,7 +15,7 @@ pub fn run(args: &Selection, out: &mut Output) -> Result<Exit, Failure> {
         Some(name) => vec![files.object(name)?],
         None => files.objects()?,
     };
-    let writer = writer_of(&args.store);
+    let writer = files.writer();
     if !out.is_json {
         let writer = writer.map(|pid| format!(", open for writing in process {pid}"));
         let (store, objects) = (args.store.display(), count(objects.len() as u64, "object"));
@@ -54,24 +51,6 @@ pub fn run(args: &Selection, out: &mut Output) -> Result<Exit, Failure> {
         out.line(json!({ "writer_pid": writer, "objects": documents }));
     }
     Ok(exit)
-}
-
-/// The process that holds the store's lock, as far as Linux shows it. Trying the lock instead
-/// could turn away a writer that is just starting.
-fn writer_of(store: &Path) -> Option<u32> {
-    let folder = store.metadata().ok()?;
-    let (major, minor) = (
-        libc::major(folder.dev() as _),
-        libc::minor(folder.dev() as _),
-    );
-    let wanted = format!("{major:02x}:{minor:02x}:{}", folder.ino());
-    let locks = std::fs::read_to_string("/proc/locks").ok()?;
-    locks.lines().find_map(
-        |line| match line.split_whitespace().collect::<Vec<_>>()[..] {
-            [_, "FLOCK", _, "WRITE", pid, file, ..] if file == wanted => pid.parse().ok(),
-            _ => None,
-        },
-    )
 }
 
 fn state(summary: &Summary, has_writer: bool) -> &'static str {

@@ -21,6 +21,9 @@ pub struct Output {
 
 impl Output {
     pub fn new(is_json: bool) -> Self {
+        // Output into a file that passes `ulimit -f` is then an error like any other.
+        // SAFETY: ignoring a signal runs no code of ours.
+        unsafe { libc::signal(libc::SIGXFSZ, libc::SIG_IGN) };
         Self {
             is_json,
             stdout: BufWriter::new(io::stdout().lock()),

@@ -62,8 +62,8 @@ impl<'s> Founding<'s> {
 impl Files {
     /// Opens the folder. A new one gets `founding`, or else a node that waits to be added.
     pub fn open(site: &Site, model: Model, founding: Option<Founding<'_>>) -> Result<Self> {
-        let layout = Layout::new(site.disk.clone(), &site.path)?;
-        let (lock, folder) = (layout.open_for_writing()?, layout.folder(OBJECT)?);
+        let layout = Layout::create(site.disk.clone(), &site.path)?;
+        let (lock, folder) = (layout.open_for_logging()?, layout.folder(OBJECT)?);
         let path = &layout.path;
         if !layout.has(&folder)? {
             if !layout.object_folders()?.is_empty() {

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::{fmt, io};
 
-use super::{Access, Disk, File, FolderLock};
+use super::{Access, Disk, File, FolderLock, Room};
 
 /// A way to open files.
 pub trait Layer: Send + Sync + 'static {
@@ -65,5 +65,26 @@ impl<L: Layer> Disk for Layered<L> {
 
     fn lock(&self, dir: &Path) -> io::Result<FolderLock> {
         self.below.lock(dir)
+    }
+
+    fn holder(&self, dir: &Path) -> Option<u32> {
+        self.below.holder(dir)
+    }
+
+    fn check_mappings(&self, dir: &Path) -> io::Result<()> {
+        self.below.check_mappings(dir)
+    }
+
+    fn room(&self, dir: &Path) -> io::Result<Room> {
+        self.below.room(dir)
+    }
+
+    fn enter(self: Arc<Self>, dir: &Path) -> io::Result<Arc<dyn Disk>> {
+        let (below, layer) = (self.below.clone().enter(dir)?, self.layer.clone());
+        Ok(Arc::new(Self { below, layer }))
+    }
+
+    fn leave(&self) {
+        self.below.leave();
     }
 }

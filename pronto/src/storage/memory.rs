@@ -1,7 +1,7 @@
 //! A file system in memory. It never fails by itself, and syncs have nothing to do.
 
 use super::tree::{Locks, Node, Tree, errno, locked};
-use super::{Access, Disk, File, FolderLock, Mapping, Pace, Pager, Route};
+use super::{Access, Disk, File, FolderLock, Mapping, Pace, Pager, Room, Route};
 use super::{assert_within, assert_word, check_mappable};
 use std::ffi::OsString;
 use std::ops::Range;
@@ -71,6 +71,14 @@ impl Disk for MemoryDisk {
 
     fn lock(&self, dir: &Path) -> io::Result<FolderLock> {
         self.locks.take(locked(&self.tree).folder(dir)?)
+    }
+
+    fn room(&self, _: &Path) -> io::Result<Room> {
+        Ok(Room::UNLIMITED)
+    }
+
+    fn enter(self: Arc<Self>, _: &Path) -> io::Result<Arc<dyn Disk>> {
+        Ok(self)
     }
 }
 

@@ -8,6 +8,7 @@ mod layered;
 mod memory;
 mod metered;
 mod os;
+mod pacing;
 #[cfg(any(test, feature = "simulator"))]
 pub mod sim;
 #[cfg(test)]
@@ -18,13 +19,15 @@ pub use kept::{KeptFile, KeptFiles};
 pub use layered::{Layer, Layered};
 pub use memory::MemoryDisk;
 pub use metered::MeteredDisk;
-pub use os::{OsDisk, descriptor_limit};
+pub use os::{LOCK_FILE, OsDisk, descriptor_limit};
+pub use pacing::{Pacing, Paved, WriteBack};
 
 use std::ffi::OsString;
 use std::fmt::Debug;
 use std::io;
 use std::ops::Range;
 use std::path::Path;
+use std::sync::Arc;
 
 /// How a file is opened.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -58,6 +61,23 @@ pub enum Route {
 /// Holds a folder's lock until it is dropped or its process dies.
 pub type FolderLock = Box<dyn Debug + Send + Sync>;
 
+/// What a file system still has for this process. `u64::MAX` stands for no known limit.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Room {
+    /// The bytes that are free, without those that are kept for root. Quotas are not counted.
+    pub free: u64,
+    /// The largest file that may be written. Beyond it the error is [`io::ErrorKind::FileTooLarge`].
+    pub largest_file: u64,
+}
+
+impl Room {
+    /// No limit at all.
+    pub const UNLIMITED: Self = Self {
+        free: u64::MAX,
+        largest_file: u64::MAX,
+    };
+}
+
 /// A file system.
 pub trait Disk: Debug + Send + Sync + 'static {
     /// Opens or creates a file.
@@ -75,6 +95,22 @@ pub trait Disk: Debug + Send + Sync + 'static {
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
     /// Locks a folder, or fails with [`io::ErrorKind::WouldBlock`] if it is locked.
     fn lock(&self, dir: &Path) -> io::Result<FolderLock>;
+    /// The process that has a folder locked, if that can be seen.
+    fn holder(&self, _dir: &Path) -> Option<u32> {
+        None
+    }
+    /// Fails if no file in a folder that is locked could be [mapped](File::map).
+    fn check_mappings(&self, _dir: &Path) -> io::Result<()> {
+        Ok(())
+    }
+    /// The room on the file system of a folder.
+    fn room(&self, dir: &Path) -> io::Result<Room>;
+    /// A disk for the paths under `dir`, on which they lead into the folder that is there now,
+    /// wherever it is moved and whatever takes its place. If it is deleted, the error is
+    /// [`io::ErrorKind::StaleNetworkFileHandle`]. A disk that no other process has returns itself.
+    fn enter(self: Arc<Self>, dir: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// Lets go of the folder that was entered. All calls fail from then on.
+    fn leave(&self) {}
 }
 
 /// An open file.
@@ -121,7 +157,7 @@ pub trait Mapping: Send {
     /// Whether the file is on persistent memory, where [`Mapping::fence`] stands in for a sync.
     fn is_persistent(&self) -> bool;
     /// A handle for other threads. It keeps the file mapped.
-    fn pager(&self) -> std::sync::Arc<dyn Pager>;
+    fn pager(&self) -> Arc<dyn Pager>;
 }
 
 /// The part of a [`Mapping`] that is safe beside its writer.

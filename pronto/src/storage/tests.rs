@@ -1,4 +1,4 @@
-//! What all three disks must agree on, and what only the real one can show.
+//! What all the disks must agree on, and what only the real one can show.
 
 use super::sim::{Device, SimDisk};
 use super::*;
@@ -10,6 +10,8 @@ use std::{env, fs, process, thread};
 
 fn on_every_disk(mut test: impl FnMut(&dyn Disk, &Path)) {
     test(&OsDisk, tempfile::tempdir().unwrap().path());
+    let dir = tempfile::tempdir().unwrap();
+    test(&*Arc::new(OsDisk).enter(dir.path()).unwrap(), dir.path());
     test(&MemoryDisk::default(), "/".as_ref());
     test(&SimDisk::new(Device::Block, 0), "/".as_ref());
     test(&SimDisk::new(Device::Pmem, 0), "/".as_ref());
@@ -197,4 +199,37 @@ fn a_pipe_in_a_files_place_is_an_error_and_no_hang() {
     );
     let error = OsDisk.open(&path, Access::Read).err().unwrap();
     assert_eq!(error.kind(), ErrorKind::InvalidInput);
+}
+
+#[test]
+fn an_entered_folder_refuses_paths_outside_it() {
+    let dir = tempfile::tempdir().unwrap();
+    let inner = dir.path().join("store");
+    OsDisk.create_dir(&inner).unwrap();
+    let disk = Arc::new(OsDisk).enter(&inner).unwrap();
+    let refused = disk.create_dir(&dir.path().join("store-2")).unwrap_err();
+    assert_eq!(refused.kind(), ErrorKind::InvalidInput);
+}
+
+#[test]
+fn removing_a_folder_follows_no_link() {
+    let dir = tempfile::tempdir().unwrap();
+    let [doomed, kept] = ["doomed", "kept"].map(|name| dir.path().join(name));
+    fs::create_dir_all(doomed.join("images")).unwrap();
+    fs::create_dir_all(kept.join("inside")).unwrap();
+    std::os::unix::fs::symlink(&kept, doomed.join("images/link")).unwrap();
+    OsDisk.remove(&doomed).unwrap();
+    assert!(!doomed.exists() && kept.join("inside").exists());
+}
+
+#[test]
+fn the_room_is_what_the_capacity_leaves() {
+    let (disk, root) = (SimDisk::new(Device::Block, 0), Path::new("/"));
+    assert_eq!(disk.room(root).unwrap(), Room::UNLIMITED);
+    disk.set_capacity(Some(1000));
+    let file = disk.open("/file".as_ref(), Access::Create).unwrap();
+    file.allocate(300).unwrap();
+    assert_eq!(disk.room(root).unwrap().free, 700);
+    let real = OsDisk.room(&env::temp_dir()).unwrap();
+    assert!((1..u64::MAX).contains(&real.free));
 }

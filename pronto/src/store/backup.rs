@@ -20,45 +20,54 @@ impl Registry {
 
     fn backup_object(&self, name: &str, target: &Layout) -> Result<()> {
         let folder = self.layout.folder(name)?;
-        self.with_seat(name, |seat| {
-            if let Some(log) = seat.get().as_ref().and_then(|object| object.log()) {
-                let calls = log.committed();
-                return self.copy(&folder, &log.catalog.pin(), calls, target);
-            }
-            let copied = held::read(&folder, Since::Oldest, |held| {
-                self.copy(&held.folder, held.manifest(), 0, target)
-            });
-            match copied {
-                Err(_removed_meanwhile) if !self.layout.has(&folder)? => Ok(()),
-                other => other,
-            }
-        })
-    }
-
-    /// Copies one object, which must have at least `calls` calls.
-    fn copy(
-        &self,
-        folder: &Folder,
-        manifest: &Manifest,
-        calls: u64,
-        target: &Layout,
-    ) -> Result<()> {
-        let survey = copy::survey(folder, manifest)?;
-        let found = survey
-            .read
-            .last()
-            .map_or(0, |mark| mark.span.last())
-            .max(manifest.checkpoint().calls);
-        if found < calls {
-            let missing = CallRange {
-                first: found + 1,
-                last: Some(calls),
-            };
-            return Err(folder.damaged(folder.path.clone(), "has a log that ends early", missing));
-        }
         let parity_percent = self.runtime.options.parity_percent;
-        target.add(&target.folder(&folder.object)?, |to| {
-            copy::copy(folder, manifest, &survey, to, parity_percent)
+        self.with_seat(name, |seat| {
+            match seat.get().as_ref().and_then(|object| object.log()) {
+                Some(log) => {
+                    let calls = log.committed();
+                    copy(&folder, &log.catalog.pin(), calls, target, parity_percent)
+                }
+                None => self.layout.copy_object(&folder, target, parity_percent),
+            }
         })
     }
+}
+
+impl Layout {
+    /// Copies an object that another process may be writing into `target`, unless it is removed.
+    pub fn copy_object(&self, folder: &Folder, target: &Layout, parity_percent: u8) -> Result<()> {
+        let copied = held::read(folder, Since::Oldest, |held| {
+            copy(&held.folder, held.manifest(), 0, target, parity_percent)
+        });
+        match copied {
+            Err(_removed_meanwhile) if !self.has(folder)? => Ok(()),
+            other => other,
+        }
+    }
+}
+
+/// Copies one object, which must have at least `calls` calls.
+fn copy(
+    folder: &Folder,
+    manifest: &Manifest,
+    calls: u64,
+    target: &Layout,
+    parity_percent: u8,
+) -> Result<()> {
+    let survey = copy::survey(folder, manifest)?;
+    let found = survey
+        .read
+        .last()
+        .map_or(0, |mark| mark.span.last())
+        .max(manifest.checkpoint().calls);
+    if found < calls {
+        let missing = CallRange {
+            first: found + 1,
+            last: Some(calls),
+        };
+        return Err(folder.damaged(folder.path.clone(), "has a log that ends early", missing));
+    }
+    target.add(&target.folder(&manifest.name)?, |to| {
+        copy::copy(folder, manifest, &survey, to, parity_percent)
+    })
 }

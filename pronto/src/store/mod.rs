@@ -2,6 +2,8 @@
 
 mod backup;
 pub mod layout;
+mod names;
+mod objects;
 mod registry;
 mod scrub;
 
@@ -32,6 +34,9 @@ use crate::thread::frame;
 /// It is cheap to clone. It stays open, and locked against a second writer, until
 /// [`close`](Store::close) is called or its last clone and handle are dropped. A drop syncs every
 /// object and checkpoints the small ones, but cannot return an error.
+///
+/// A store is the folder that was opened, not its path. It goes along if the folder is moved, and
+/// its calls start to fail if the folder is deleted.
 ///
 /// ```
 /// use pronto::prelude::*;
@@ -76,10 +81,13 @@ impl Options {
     fn open_on(&self, disk: Arc<dyn Disk>, dir: &Path) -> Result<Store> {
         frame::refuse_nested()?;
         self.validate()?;
-        let layout = Layout::new(disk, dir)?;
+        let layout = match self.read_only {
+            true => Layout::open(disk, dir)?,
+            false => Layout::create(disk, dir)?,
+        };
         let lock = match self.read_only {
             true => layout.open_read_only().map(|()| None)?,
-            false => Some(layout.open_for_writing()?),
+            false => Some(layout.open_for_logging()?),
         };
         if self.flush_on_failure && !self.read_only {
             crate::failure::listen().doing("listen for signals for", dir)?;
@@ -342,7 +350,7 @@ impl Store {
     pub fn backup(&self, dir: impl AsRef<Path>) -> Result<()> {
         self.0.backup(
             &self.objects()?,
-            &Layout::new(self.0.backup_disk.clone(), dir.as_ref())?,
+            &Layout::create(self.0.backup_disk.clone(), dir.as_ref())?,
         )
     }
 

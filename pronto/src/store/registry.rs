@@ -205,6 +205,7 @@ impl Registry {
             self.runtime.background.stop();
             self.runtime.loggers.stop();
             *lock = None;
+            self.layout.disk.leave();
         }
         outcome.and(self.scrubber.take_trouble())
     }

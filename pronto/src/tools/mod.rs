@@ -13,7 +13,7 @@ use std::sync::Arc;
 pub use self::history::{Argument, Calls, Checkpoint, LoggedCall, State};
 pub use self::salvage::{Hint, Salvaged};
 pub use self::summary::{Snapshot, Summary};
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::journal::folder::Folder;
 use crate::journal::held;
 use crate::journal::manifest::Manifest;
@@ -28,12 +28,15 @@ use crate::store::layout::Layout;
 #[derive(Debug)]
 pub struct Files {
     layout: Layout,
+    /// Where copies go.
+    outside: Arc<dyn Disk>,
 }
 
 /// The files of one object.
 #[derive(Debug)]
 pub struct ObjectFiles {
     folder: Folder,
+    layout: Layout,
 }
 
 /// What a check or a repair has to say about an object, or about the store's own marker.
@@ -59,9 +62,17 @@ impl Files {
 
     /// Checks that `dir` on `disk` is a store.
     pub fn open_on(disk: Arc<dyn Disk>, dir: &Path) -> Result<Self> {
-        let layout = Layout::new(disk, dir)?;
+        let layout = Layout::open(disk.clone(), dir)?;
         layout.open_read_only()?;
-        Ok(Self { layout })
+        Ok(Self {
+            layout,
+            outside: disk,
+        })
+    }
+
+    /// The process that has the store open for writing, if it can be seen.
+    pub fn writer(&self) -> Option<u32> {
+        self.layout.disk.holder(&self.layout.path)
     }
 
     /// Every object, sorted by name. One whose manifests are lost goes by the name of its folder.
@@ -73,15 +84,19 @@ impl Files {
             }
         }
         folders.sort_by(|a, b| a.object.cmp(&b.object));
-        let object = |folder| ObjectFiles { folder };
-        Ok(folders.into_iter().map(object).collect())
+        Ok(folders.into_iter().map(|it| self.files_in(it)).collect())
+    }
+
+    fn files_in(&self, folder: Folder) -> ObjectFiles {
+        let layout = self.layout.clone();
+        ObjectFiles { folder, layout }
     }
 
     /// The object `name`.
     pub fn object(&self, name: &str) -> Result<ObjectFiles> {
         let folder = self.layout.folder(name)?;
         match self.layout.has(&folder)? {
-            true => Ok(ObjectFiles { folder }),
+            true => Ok(self.files_in(folder)),
             false => Err(Error::NotFound {
                 object: folder.object,
             }),
@@ -140,17 +155,17 @@ impl Files {
         self.refuse_inside(dir)?;
         let objects = self.objects()?;
         let percent = objects.iter().filter_map(ObjectFiles::parity_percent).max();
-        let options = Options {
-            disk: self.layout.disk.clone(),
-            parity_percent: or_default(percent),
-            ..Options::default()
-        };
-        options.read_only(true).open(&self.layout.path)?.backup(dir)
+        let target = Layout::create(self.outside.clone(), dir)?;
+        target.create_whole(|| {
+            objects.iter().try_for_each(|object| {
+                (self.layout).copy_object(&object.folder, &target, or_default(percent))
+            })
+        })
     }
 
     /// A copy inside the store would change the store.
     fn refuse_inside(&self, dir: &Path) -> Result<()> {
-        let target = Layout::new(self.layout.disk.clone(), dir)?.path;
+        let target = std::path::absolute(dir).doing("resolve", dir)?;
         let real = |path: &Path| path.canonicalize().ok();
         match target
             .ancestors()
@@ -174,8 +189,7 @@ impl ObjectFiles {
 
     /// Whether a writer has removed it since it was listed.
     pub fn is_removed(&self) -> bool {
-        let listed = self.folder.disk.list(&self.folder.path);
-        listed.is_err_and(|error| error.kind() == std::io::ErrorKind::NotFound)
+        matches!(self.layout.has(&self.folder), Ok(false))
     }
 
     /// The length of all its files. Those that cannot be opened count as empty.

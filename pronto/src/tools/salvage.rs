@@ -54,7 +54,7 @@ impl Files {
         for hint in hints {
             self.object(&hint.name)?;
         }
-        let target = Layout::new(self.layout.disk.clone(), dir)?;
+        let target = Layout::create(self.outside.clone(), dir)?;
         let mut all = Vec::new();
         target.create_whole(|| {
             for object in self.objects()? {

@@ -120,7 +120,8 @@ impl Log {
     fn extend(&self, sidecar: &mut Sidecar, id: FileId, span: Span) -> Result<()> {
         let folder = &self.catalog.folder;
         let path = folder.sidecar_path(id);
-        let data = folder.open(&folder.data_path(id), Access::Read)?;
+        let data = folder.open(&folder.data_path(id), Access::Read);
+        let data = data.map_err(|error| self.fail_if_deleted(error))?;
         let coverage = Coverage {
             bytes: span.bytes,
             calls: span.entries,

@@ -30,7 +30,8 @@ impl Log {
         for part in dirty.iter().filter(|part| !part.persistent) {
             self.syncs.fetch_add(1, Relaxed);
             if let Err(error) = part.pager.sync(part.from..part.to.bytes as usize) {
-                return Err(self.fail(part.file, error));
+                let path = self.catalog.folder.data_path(part.file);
+                return Err(error).doing("sync", &path).map_err(|it| self.fail(it));
             }
         }
         self.record(&dirty, calls);
@@ -79,12 +80,19 @@ impl Log {
         drop((ledger, tail));
     }
 
+    /// Takes the `error` of opening a segment. If it has been deleted, by itself or with the whole
+    /// store, its syncs go on succeeding and keep nothing, so that counts as a failed one.
+    pub(super) fn fail_if_deleted(&self, error: Error) -> Error {
+        use std::io::ErrorKind::{NotFound, StaleNetworkFileHandle};
+        match error.io_kind() {
+            Some(NotFound | StaleNetworkFileHandle) => self.fail(error),
+            _ => error,
+        }
+    }
+
     #[cold]
-    fn fail(&self, file: FileId, error: std::io::Error) -> Error {
+    fn fail(&self, source: Error) -> Error {
         let folder = &self.catalog.folder;
-        let source = Err::<(), _>(error)
-            .doing("sync", &folder.data_path(file))
-            .unwrap_err();
         let failure = Error::SyncFailed {
             object: folder.object.clone(),
             source: Box::new(source),

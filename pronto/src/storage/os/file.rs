@@ -1,11 +1,18 @@
 //! An open file of the operating system.
 
-use super::{mapping::OsMapping, platform, retry};
-use crate::storage::{File, Mapping, Pace, check_mappable};
+use super::limits::check_reach;
+use super::{mapping::OsMapping, platform, retry, sync};
+use crate::storage::{File, Mapping, Pace, Pacing, WriteBack, check_mappable};
+use std::ops::Range;
 use std::os::unix::fs::FileExt;
+use std::sync::Arc;
 use std::{fs, io};
 
-pub(super) struct OsFile(pub(super) fs::File);
+pub(super) struct OsFile {
+    pub file: fs::File,
+    /// The store's folder, if the file was opened through it.
+    pub folder: Option<Arc<fs::File>>,
+}
 
 impl OsFile {
     /// Claims space the slow way, for file systems that cannot reserve it: writes zeros past the
@@ -28,16 +35,26 @@ impl OsFile {
     }
 }
 
+impl WriteBack for OsFile {
+    fn write_back(&self, range: Range<u64>) -> io::Result<()> {
+        platform::write_back(&self.file, range)
+    }
+
+    fn sync_at_once(&self) -> io::Result<()> {
+        sync::data(&self.file)
+    }
+}
+
 impl File for OsFile {
     fn size(&self) -> io::Result<u64> {
-        Ok(self.0.metadata()?.len())
+        Ok(self.file.metadata()?.len())
     }
 
     fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<usize> {
         let mut filled = 0;
         while filled < buffer.len() {
             match retry(|| {
-                self.0
+                self.file
                     .read_at(&mut buffer[filled..], offset + filled as u64)
             })? {
                 0 => break,
@@ -48,35 +65,45 @@ impl File for OsFile {
     }
 
     fn write_at(&self, bytes: &[u8], offset: u64) -> io::Result<()> {
-        self.0.write_all_at(bytes, offset)
+        check_reach(offset.saturating_add(bytes.len() as u64))?;
+        self.file.write_all_at(bytes, offset)
     }
 
     fn truncate(&self, size: u64) -> io::Result<()> {
-        self.0.set_len(size)
+        if size > self.size()? {
+            check_reach(size)?;
+        }
+        self.file.set_len(size)
     }
 
     fn allocate(&self, size: u64) -> io::Result<()> {
+        check_reach(size)?;
         // From the start, not the old end: a copy of a store may have holes where the zeros were,
         // and a store into a hole on a full disk raises SIGBUS.
-        if size == 0 || platform::reserve(&self.0, size)? {
+        if size == 0 || platform::reserve(&self.file, size)? {
             return Ok(());
         }
         self.write_zeros(size)
     }
 
     fn sync(&self) -> io::Result<()> {
-        platform::write_back_gently(&self.0)?;
-        // On Apple's systems std makes this F_FULLFSYNC, which also empties the drive's cache.
-        self.0.sync_data()
+        Pacing::REAL.sync(self, self.size()?)
     }
 
     fn map(&self, size: usize, pace: Pace) -> io::Result<Box<dyn Mapping>> {
         check_mappable(size, self.size()?)?;
-        Ok(Box::new(OsMapping::new(&self.0, size, pace)?))
+        // On Apple's systems `msync` stops at the drive's cache, and only a descriptor can empty
+        // that. Any on the same drive will do, so all of a store's mappings share its folder's.
+        let drive = match &self.folder {
+            _ if !cfg!(target_vendor = "apple") => None,
+            Some(folder) => Some(folder.clone()),
+            None => Some(Arc::new(self.file.try_clone()?)),
+        };
+        Ok(Box::new(OsMapping::new(&self.file, size, pace, drive)?))
     }
 
     fn forget_cached(&self) {
-        platform::forget_cached(&self.0);
+        platform::forget_cached(&self.file);
     }
 }
 
@@ -87,7 +114,10 @@ mod tests {
 
     #[test]
     fn writing_zeros_fills_holes_and_keeps_data() {
-        let file = OsFile(tempfile::tempfile().unwrap());
+        let file = OsFile {
+            file: tempfile::tempfile().unwrap(),
+            folder: None,
+        };
         file.write_at(b"kept", 100_001).unwrap();
         file.write_zeros(300_000).unwrap();
         let mut expected = vec![0; 300_000];
@@ -95,6 +125,6 @@ mod tests {
         let mut found = vec![1; 300_001];
         let read = file.read_at(&mut found, 0).unwrap();
         assert!(found[..read] == expected);
-        assert!(file.0.metadata().unwrap().blocks() * 512 >= 300_000);
+        assert!(file.file.metadata().unwrap().blocks() * 512 >= 300_000);
     }
 }

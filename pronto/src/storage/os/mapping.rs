@@ -6,8 +6,8 @@
 
 #![allow(unsafe_code)]
 
-use super::{platform, retry_raw};
-use crate::storage::{Mapping, Pace, Pager, Route, assert_within, assert_word};
+use super::{is_unsupported, lacking, platform, retry_raw, sync};
+use crate::storage::{Mapping, Pace, Pacing, Pager, Route, assert_within, assert_word};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::sync::Arc;
@@ -44,11 +44,6 @@ impl Region {
         Ok(Self { start, size, page })
     }
 
-    #[cfg(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable)))]
-    pub(super) fn size(&self) -> usize {
-        self.size
-    }
-
     /// The address and length of `range`, widened to begin on a page.
     fn pages(&self, range: Range<usize>) -> (*mut libc::c_void, usize) {
         assert_within(range.start, range.len(), self.size);
@@ -83,26 +78,71 @@ impl Drop for Region {
     }
 }
 
+/// Fails if `file` cannot have a shared mapping, and never for want of memory. It may be empty.
+pub(super) fn probe(file: &fs::File) -> io::Result<()> {
+    match Region::map(file, 1, libc::MAP_SHARED).map_err(explain) {
+        Err(error) if error.kind() == io::ErrorKind::Unsupported => Err(error),
+        _ => Ok(()),
+    }
+}
+
+/// Plain writes cannot stand in for a mapping: they may fail, after a call has run.
+fn explain(error: io::Error) -> io::Error {
+    match error.raw_os_error() == Some(libc::ENODEV) || is_unsupported(&error) {
+        true => lacking("shared, writable mappings, which the log needs", &error),
+        false => error,
+    }
+}
+
+/// Follows each sync with one of another descriptor, to empty the drive's cache.
+struct Flushed {
+    pages: platform::Pages,
+    drive: Arc<fs::File>,
+}
+
+impl Pager for Flushed {
+    fn prefault(&self, range: Range<usize>) {
+        self.pages.prefault(range);
+    }
+
+    fn sync(&self, range: Range<usize>) -> io::Result<()> {
+        self.pages.sync(range)?;
+        sync::data(&self.drive)
+    }
+}
+
 /// The writer of a mapped file.
 pub(super) struct OsMapping {
     /// A copy of the region's bounds, so that a write follows no pointer to find them.
     start: *mut u8,
     size: usize,
     stores: platform::Stores,
-    pager: Arc<platform::Pages>,
+    pager: Arc<dyn Pager>,
 }
 
 // SAFETY: `start` points into the region that `pager` keeps mapped, for any thread.
 unsafe impl Send for OsMapping {}
 
 impl OsMapping {
-    pub(super) fn new(file: &fs::File, size: usize, pace: Pace) -> io::Result<Self> {
-        let (pages, stores) = platform::map(file, size, pace)?;
+    /// Each sync also syncs `drive`, if there is one.
+    pub(super) fn new(
+        file: &fs::File,
+        size: usize,
+        pace: Pace,
+        drive: Option<Arc<fs::File>>,
+    ) -> io::Result<Self> {
+        let (pages, stores) = platform::map(file, size, pace).map_err(explain)?;
+        let (start, size) = (pages.region.start, pages.region.size);
+        let pager: Arc<dyn Pager> = match drive {
+            Some(drive) => Arc::new(Flushed { pages, drive }),
+            None if pages.gains_by_paving() => Arc::new(Pacing::REAL.pave(pages, size)),
+            None => Arc::new(pages),
+        };
         Ok(Self {
-            start: pages.region.start,
-            size: pages.region.size,
+            start,
+            size,
             stores,
-            pager: Arc::new(pages),
+            pager,
         })
     }
 }
@@ -135,5 +175,24 @@ impl Mapping for OsMapping {
 
     fn pager(&self) -> Arc<dyn Pager> {
         self.pager.clone()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use std::os::fd::OwnedFd;
+
+    #[test]
+    fn a_sync_goes_on_to_the_drive() {
+        let (file, folder) = (tempfile::tempfile().unwrap(), tempfile::tempdir().unwrap());
+        file.set_len(64).unwrap();
+        let sync = |drive| {
+            let mapping = OsMapping::new(&file, 64, Pace::Bulk, Some(Arc::new(drive)));
+            mapping.unwrap().pager().sync(0..8)
+        };
+        sync(fs::File::open(&folder).unwrap()).unwrap();
+        let cannot_be_synced = OwnedFd::from(io::pipe().unwrap().0);
+        sync(cannot_be_synced.into()).unwrap_err();
     }
 }

@@ -12,7 +12,7 @@ pub(super) fn reserve(_: &fs::File, _: u64) -> io::Result<bool> {
     Ok(false)
 }
 
-pub(super) fn write_back_gently(_: &fs::File) -> io::Result<()> {
+pub(super) fn write_back(_: &fs::File, _: Range<u64>) -> io::Result<()> {
     Ok(())
 }
 
@@ -20,15 +20,18 @@ pub(super) fn forget_cached(_: &fs::File) {}
 
 pub(super) fn map(file: &fs::File, size: usize, _: Pace) -> io::Result<(Pages, Stores)> {
     let region = Region::map(file, size, libc::MAP_SHARED)?;
-    let drive = cfg!(target_vendor = "apple").then(|| file.try_clone());
-    let drive = drive.transpose()?;
-    Ok((Pages { region, drive }, Stores))
+    Ok((Pages { region }, Stores))
 }
 
 pub(super) struct Pages {
     pub(super) region: Region,
-    /// On Apple's systems `msync` stops at the drive's cache, and only a descriptor can empty that.
-    drive: Option<fs::File>,
+}
+
+impl Pages {
+    /// Blocks are written when they are allocated, so there is nothing to pave.
+    pub(super) fn gains_by_paving(&self) -> bool {
+        false
+    }
 }
 
 impl Pager for Pages {
@@ -38,8 +41,7 @@ impl Pager for Pages {
     }
 
     fn sync(&self, range: Range<usize>) -> io::Result<()> {
-        self.region.msync(range)?;
-        self.drive.as_ref().map_or(Ok(()), fs::File::sync_data)
+        self.region.msync(range)
     }
 }
 

@@ -5,8 +5,8 @@ use super::state::{ComingWrite, FileId, State};
 use super::{Action, Device, Fault, SimDisk, Site, Step};
 use crate::storage::memory::end_of;
 use crate::storage::tree::{Node, errno};
-use crate::storage::{Access, Disk, File, FolderLock, Mapping, Pace, Pager, Route};
-use crate::storage::{assert_within, assert_word, check_mappable};
+use crate::storage::{Access, Disk, File, FolderLock, Mapping, Pace, Pager, Room, Route};
+use crate::storage::{Pacing, WriteBack, assert_within, assert_word, check_mappable};
 use std::ffi::OsString;
 use std::ops::Range;
 use std::path::Path;
@@ -119,6 +119,19 @@ impl Disk for SimDisk {
         let state = self.step(Action::Lock)?;
         state.locks.take(state.names.current.folder(dir)?)
     }
+
+    fn room(&self, _: &Path) -> io::Result<Room> {
+        let state = self.state();
+        let free = (state.capacity).map_or(u64::MAX, |all| all.saturating_sub(state.used()));
+        Ok(Room {
+            free,
+            ..Room::UNLIMITED
+        })
+    }
+
+    fn enter(self: Arc<Self>, _: &Path) -> io::Result<Arc<dyn Disk>> {
+        Ok(self)
+    }
 }
 
 #[derive(Clone)]
@@ -169,6 +182,21 @@ impl SimFile {
     }
 }
 
+impl WriteBack for SimFile {
+    fn write_back(&self, range: Range<u64>) -> io::Result<()> {
+        let (mut state, outcome) = self.disk.turn(Action::WriteBack, || None);
+        if outcome.is_err() {
+            let range = range.start as usize..range.end as usize;
+            state.content(self.id).sync(range, false);
+        }
+        Ok(outcome?)
+    }
+
+    fn sync_at_once(&self) -> io::Result<()> {
+        self.sync_range(0..usize::MAX)
+    }
+}
+
 impl File for SimFile {
     fn size(&self) -> io::Result<u64> {
         Ok(self.disk.step(Action::Read)?.content(self.id).len() as u64)
@@ -216,10 +244,16 @@ impl File for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        self.sync_range(0..usize::MAX)
+        let mut state = self.disk.state();
+        let (pacing, size) = (state.pacing, state.content(self.id).len() as u64);
+        drop(state);
+        match pacing {
+            Some(pacing) => pacing.sync(self, size),
+            None => self.sync_at_once(),
+        }
     }
 
-    fn map(&self, size: usize, _: Pace) -> io::Result<Box<dyn Mapping>> {
+    fn map(&self, size: usize, pace: Pace) -> io::Result<Box<dyn Mapping>> {
         self.check_writable()?;
         let mut state = self.disk.step(Action::Map)?;
         check_mappable(size, state.content(self.id).len() as u64)?;
@@ -227,6 +261,8 @@ impl File for SimFile {
             file: self.clone(),
             size,
             device: state.device,
+            paving: (state.pacing)
+                .filter(|_| (pace, state.device) == (Pace::Synced, Device::Block)),
         }))
     }
 }
@@ -236,6 +272,7 @@ struct SimMapping {
     file: SimFile,
     size: usize,
     device: Device,
+    paving: Option<Pacing>,
 }
 
 impl SimMapping {
@@ -282,7 +319,10 @@ impl Mapping for SimMapping {
     }
 
     fn pager(&self) -> Arc<dyn Pager> {
-        Arc::new(self.clone())
+        match self.paving {
+            Some(pacing) => Arc::new(pacing.pave(self.clone(), self.size)),
+            None => Arc::new(self.clone()),
+        }
     }
 }
 

@@ -1,7 +1,7 @@
 //! A simulated disk that loses, tears and corrupts what a real one may, reproducibly from a seed.
 //!
-//! Every call through the storage traits is a numbered [`Step`], except `prefault`, `pager` and
-//! `is_persistent`. At any step the disk can be copied as a crash would leave it, while the original
+//! Every call through the storage traits is a numbered [`Step`], unless it only asks about the disk
+//! or gives it a hint. At any step the disk can be copied as a crash would leave it, while the original
 //! carries on. So one run of a workload yields all its crash states:
 //!
 //! ```
@@ -35,7 +35,7 @@
 //! | A streamed write | No sync covers it until its thread has fenced. |
 //! | A length | Any length since the file's last sync, ranged or not. |
 //! | A creation, rename or removal | Happened or not, each by itself. A rename is atomic, and lasts once either of its folders is synced. Syncing a file does not sync its name. |
-//! | What a failed sync covered | Lost, though it reads back until then, unless its sector is written again. |
+//! | What a failed sync or write-back covered | Lost, though it reads back until then, unless its sector is written again. |
 //!
 //! The same seed and the same calls give the same states; the order of calls from several threads
 //! is up to the test. Unlike the other disks, this one allocates in [`Mapping`](super::Mapping)'s
@@ -51,6 +51,7 @@ mod tests;
 
 pub use step::{Action, Fault, Site, Step};
 
+use super::Pacing;
 use super::tree::{errno, locked};
 use state::{Crash, Outage, State};
 use std::ops::Range;
@@ -158,6 +159,12 @@ impl SimDisk {
     /// after taking the room that there was.
     pub fn set_capacity(&self, bytes: Option<u64>) {
         self.state().capacity = bytes;
+    }
+
+    /// From now on, paves and writes back as the real disk does on Linux, but by these sizes. Its
+    /// crashed copies do so too.
+    pub fn set_pacing(&self, pacing: Pacing) {
+        self.state().pacing = Some(pacing);
     }
 
     /// The sum of all files' lengths.

@@ -3,6 +3,7 @@
 use super::content::{Content, Status};
 use super::names::Names;
 use super::{Device, Fault, SimDisk, Site, Step};
+use crate::storage::Pacing;
 use crate::storage::tree::{Locks, locked};
 use fastrand::Rng;
 use std::collections::{BTreeMap, BTreeSet};
@@ -41,6 +42,7 @@ pub(super) struct State {
     pub(super) files: BTreeMap<FileId, Content>,
     pub(super) locks: Locks,
     pub(super) capacity: Option<u64>,
+    pub(super) pacing: Option<Pacing>,
     pub(super) steps: u64,
     pub(super) hook: Option<Hook>,
     /// By step number.
@@ -64,6 +66,7 @@ impl State {
             files: BTreeMap::new(),
             locks: Locks::default(),
             capacity: None,
+            pacing: None,
             steps: 0,
             hook: None,
             coming_writes: BTreeMap::new(),
@@ -124,6 +127,7 @@ impl State {
         let rng = &mut self.crash_rng;
         let mut next = Self::new(self.device, rng.u64(..));
         next.capacity = self.capacity;
+        next.pacing = self.pacing;
         next.sites = self.sites.clone();
         next.ignored = self.ignored.clone();
         next.names = match crash {

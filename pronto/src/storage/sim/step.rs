@@ -43,6 +43,8 @@ pub enum Action {
     Allocate,
     /// Syncing a file, or a range of it through a pager.
     Sync,
+    /// Writing a part of a file back, ahead of its sync.
+    WriteBack,
     /// Mapping a file.
     Map,
     /// Writing through a mapping.
@@ -73,6 +75,8 @@ pub enum Fault {
     NoSpace,
     /// `EMFILE`.
     TooManyFiles,
+    /// `EXDEV`, as overlayfs gives for a folder from a lower layer.
+    CrossDevice,
 }
 
 impl Fault {
@@ -84,10 +88,11 @@ impl Fault {
             Self::NoSpace => {
                 matches!(
                     action,
-                    Create | CreateDir | Rename | SyncDir | Write | Allocate | Sync
+                    Create | CreateDir | Rename | SyncDir | Write | Allocate | Sync | WriteBack
                 )
             }
             Self::TooManyFiles => matches!(action, Open | Create | List | SyncDir | Lock),
+            Self::CrossDevice => action == Rename,
         }
     }
 }
@@ -98,6 +103,7 @@ impl From<Fault> for io::Error {
             Fault::Io => libc::EIO,
             Fault::NoSpace => libc::ENOSPC,
             Fault::TooManyFiles => libc::EMFILE,
+            Fault::CrossDevice => libc::EXDEV,
         })
     }
 }

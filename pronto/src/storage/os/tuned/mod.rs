@@ -8,13 +8,12 @@ mod stores;
 
 pub(super) use stores::Stores;
 
-use super::{mapping::Region, retry_raw};
+use super::{is_unsupported, mapping::Region, retry_raw};
 use crate::storage::{Pace, Pager};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::{fs, io};
 use stores::Medium;
 
@@ -22,12 +21,6 @@ const HUGE_PAGE: usize = 2 << 20;
 
 /// A writer that syncs less than this at a time is better off with small pages.
 const TRICKLE: usize = 256 << 10;
-
-/// The zeros that go to the disk at one time, ahead of a writer that syncs every few entries.
-const PAVING: usize = 256 << 10;
-
-/// The most that one file has queued for the disk while it is synced.
-const WRITE_BACK_STEP: u64 = 8 << 20;
 
 /// Reserves the first `size` bytes, or returns false if the file system cannot.
 pub(super) fn reserve(file: &fs::File, size: u64) -> io::Result<bool> {
@@ -40,38 +33,23 @@ pub(super) fn reserve(file: &fs::File, size: u64) -> io::Result<bool> {
     }
 }
 
-/// Writes a large file back a piece at a time. Queued whole, it would hold up the syncs of every log
-/// on the disk for as long as it takes. It makes nothing durable.
-///
-/// The kernel reports a failed write only once, so an error from here stands for the sync's.
-pub(super) fn write_back_gently(file: &fs::File) -> io::Result<()> {
+/// Sends `range` to the disk and waits for it, if the system offers that.
+pub(super) fn write_back(file: &fs::File, range: Range<u64>) -> io::Result<()> {
     const AND_WAIT: libc::c_uint = libc::SYNC_FILE_RANGE_WAIT_BEFORE
         | libc::SYNC_FILE_RANGE_WRITE
         | libc::SYNC_FILE_RANGE_WAIT_AFTER;
-    let call = |start: u64, flags| {
-        let (start, len) = (start as i64, WRITE_BACK_STEP as i64);
-        // SAFETY: the call takes no pointer, and the descriptor is open.
-        retry_raw(|| unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, flags) })
-    };
-    let steps = file.metadata()?.len() / WRITE_BACK_STEP;
+    let (start, len) = (range.start as i64, (range.end - range.start) as i64);
+    // SAFETY: the call takes no pointer, and the descriptor is open.
+    let call =
+        |flags| retry_raw(|| unsafe { libc::sync_file_range(file.as_raw_fd(), start, len, flags) });
     // With no flags it does nothing, so only then does a failure mean that it is not on offer.
-    if steps == 0 || call(0, 0).is_err() {
-        return Ok(());
-    }
-    (0..steps).try_for_each(|step| call(step * WRITE_BACK_STEP, AND_WAIT))
+    call(0).map_or(Ok(()), |()| call(AND_WAIT))
 }
 
 /// Drops the file's clean, unmapped pages from the page cache.
 pub(super) fn forget_cached(file: &fs::File) {
     // SAFETY: the call takes no pointer, and the descriptor is open.
     _ = unsafe { libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED) };
-}
-
-fn is_unsupported(error: &io::Error) -> bool {
-    matches!(
-        error.raw_os_error(),
-        Some(libc::EINVAL | libc::EOPNOTSUPP | libc::ENOSYS)
-    )
 }
 
 pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages, Stores)> {
@@ -87,7 +65,6 @@ pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages
     let pages = Pages {
         region,
         pace: (medium == Medium::PageCache).then_some(pace),
-        paved_to: 0.into(),
     };
     Ok((pages, Stores::best(medium)))
 }
@@ -118,21 +95,11 @@ pub(super) struct Pages {
     pub(super) region: Region,
     /// `None` if the page cache is bypassed.
     pace: Option<Pace>,
-    /// How far the file has blocks that were written, and not just reserved.
-    paved_to: AtomicUsize,
 }
 
 impl Pages {
-    /// Widens a short range, now and then, over the zeros that follow it. The first write to a
-    /// reserved block changes the file system's records, which costs a sync a second trip to the disk.
-    fn paving(&self, range: Range<usize>) -> Range<usize> {
-        if range.len() >= PAVING / 4 || range.end <= self.paved_to.load(Relaxed) {
-            return range;
-        }
-        let end = (range.end + PAVING).min(self.region.size()).max(range.end);
-        self.prefault(range.end..end);
-        self.paved_to.store(end, Relaxed);
-        range.start..end
+    pub(super) fn gains_by_paving(&self) -> bool {
+        self.pace == Some(Pace::Synced)
     }
 }
 
@@ -149,9 +116,6 @@ impl Pager for Pages {
     }
 
     fn sync(&self, range: Range<usize>) -> io::Result<()> {
-        if self.pace == Some(Pace::Synced) {
-            return self.region.msync(self.paving(range));
-        }
         self.region.msync(range.clone())?;
         if self.pace == Some(Pace::Bulk) && (1..TRICKLE).contains(&range.len()) {
             // Otherwise each entry of a slow writer would rewrite the whole folio around it.
@@ -162,27 +126,5 @@ impl Pager for Pages {
             };
         }
         Ok(())
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use std::os::unix::fs::FileExt;
-
-    #[test]
-    fn short_syncs_are_widened_now_and_then_and_change_no_byte() {
-        const SIZE: usize = PAVING + 8192;
-        let file = tempfile::tempfile().unwrap();
-        file.write_all_at(b"last", SIZE as u64 - 4).unwrap();
-        let (pages, _) = map(&file, SIZE, Pace::Synced).unwrap();
-        assert_eq!(pages.paving(0..PAVING / 2), 0..PAVING / 2);
-        assert_eq!(pages.paving(0..100), 0..PAVING + 100);
-        assert_eq!(pages.paving(100..PAVING), 100..PAVING);
-        assert_eq!(pages.paving(PAVING..PAVING + 101), PAVING..SIZE);
-        pages.sync(SIZE - 4..SIZE).unwrap();
-        let mut bytes = vec![1; SIZE];
-        file.read_exact_at(&mut bytes, 0).unwrap();
-        assert!(bytes.ends_with(b"last") && bytes[..SIZE - 4].iter().all(|&byte| byte == 0));
     }
 }
