@@ -10,6 +10,7 @@ mod faults;
 mod harm;
 mod model;
 mod mutants;
+mod pacing;
 mod real_files;
 mod run;
 mod script;
