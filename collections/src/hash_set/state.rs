@@ -6,6 +6,7 @@ use std::fmt;
 use std::hash::{BuildHasher, Hash};
 
 use pronto::Persistent;
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::HashSetIter;
@@ -128,6 +129,25 @@ impl<T: Serialize> Serialize for HashSetState<T> {
 
 impl<'de, T: Deserialize<'de> + Hash + Eq> Deserialize<'de> for HashSetState<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Vec::deserialize(deserializer).map(Self::from_iter)
+        let filler = Filler(Shards::default());
+        deserializer.deserialize_seq(filler).map(Self)
+    }
+}
+
+/// Decodes straight into the shards, so that loading needs no second copy.
+struct Filler<T>(Shards<T, ()>);
+
+impl<'de, T: Deserialize<'de> + Hash + Eq> Visitor<'de> for Filler<T> {
+    type Value = Shards<T, ()>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self::Value, A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.0.put((item, ()));
+        }
+        Ok(self.0)
     }
 }

@@ -259,6 +259,13 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
 
     #[inline]
     fn deserialize_seq<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        if S::STREAMED
+            && let Some(sieve) = self.sieve
+            && let Ok(Head::Seq(count)) = wire::parse(&mut self.source.window()?)
+        {
+            self.head()?;
+            return sieve.visit_seq(self, count, visitor);
+        }
         self.sequence(SEQUENCE, visitor)
     }
 
@@ -283,6 +290,9 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
             Head::Map(count) => {
                 // A struct with a flattened field has no count, and may have omitted every field.
                 self.findings.lossy |= count.is_none();
+                if S::STREAMED && let Some(sieve) = self.sieve {
+                    return sieve.visit_map(self, count, visitor);
+                }
                 access::visit_map(self, count, visitor)
             }
             other => Err(mismatch(other, &visitor)),

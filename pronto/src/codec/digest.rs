@@ -9,6 +9,7 @@ use serde::ser::{self, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::order::{is_ordered_map, is_unordered_seq};
+use super::sieve::{LONG, Terms};
 use super::{Error, HUMAN_READABLE, MAX_DEPTH, Result, bytes, stack};
 
 /// The hash of a value, to be compared with others made by the same process.
@@ -17,7 +18,7 @@ pub struct Digest(u64);
 
 /// Hashes `value` as serde sees it, blind to the order of hash maps, hash sets and binary heaps.
 pub fn digest<T: Serialize + ?Sized>(value: &T) -> Result<Digest> {
-    Hasher::at::<T>(0).hash(value).map(Digest)
+    Hasher::EXACT.item(value).map(Digest)
 }
 
 /// Scatters the bits of `word`. It is one-to-one, and keeps zero.
@@ -30,8 +31,14 @@ pub(super) fn mix(word: u64) -> u64 {
 
 /// Extends `hash` with `word`, in a way that depends on order.
 #[inline]
-fn chain(hash: u64, word: u64) -> u64 {
+pub(super) fn chain(hash: u64, word: u64) -> u64 {
     mix(hash.wrapping_mul(0x94d0_49bb_1331_11eb).wrapping_add(word) ^ 0x2545_f491_4f6c_dd1d)
+}
+
+/// What an item adds to an [inventory](super::Inventory), given its place if that counts.
+#[inline]
+pub(super) fn term(place: Option<usize>, item: u64) -> u64 {
+    chain(place.map_or(0, |place| mix(place as u64 + 1)), item)
 }
 
 #[derive(Clone, Copy)]
@@ -80,39 +87,85 @@ fn variant(owner: &str, name: &str) -> u64 {
 }
 
 #[derive(Clone, Copy)]
-struct Hasher {
+pub(super) struct Hasher<'a> {
     depth: usize,
     /// The type of the value being hashed.
     name: &'static str,
+    /// Takes the items of the outermost and the long containers, which then hash as empty.
+    terms: Option<&'a Terms>,
+    is_in_container: bool,
 }
 
-impl Hasher {
-    #[inline]
-    fn at<T: ?Sized>(depth: usize) -> Self {
+impl<'a> Hasher<'a> {
+    pub(super) const EXACT: Self = Self {
+        depth: 0,
+        name: "",
+        terms: None,
+        is_in_container: false,
+    };
+
+    pub(super) fn with_terms(terms: &'a Terms, is_in_container: bool) -> Self {
         Self {
-            depth,
-            name: type_name::<T>(),
+            terms: Some(terms),
+            is_in_container,
+            ..Self::EXACT
         }
     }
 
+    /// Hashes a value at this depth.
     #[inline]
-    fn hash<T: Serialize + ?Sized>(self, value: &T) -> Result<u64> {
-        stack::descend(self.depth, MAX_DEPTH, || value.serialize(self))
+    pub(super) fn item<T: Serialize + ?Sized>(self, value: &T) -> Result<u64> {
+        let name = type_name::<T>();
+        stack::descend(self.depth, MAX_DEPTH, || {
+            value.serialize(Self { name, ..self })
+        })
+    }
+
+    #[inline]
+    fn inner<T: Serialize + ?Sized>(self, value: &T) -> Result<u64> {
+        let depth = self.depth + 1;
+        Self { depth, ..self }.item(value)
     }
 
     #[inline]
     fn wrap<T: Serialize + ?Sized>(self, outer: u64, value: &T) -> Result<u64> {
-        Ok(chain(outer, Self::at::<T>(self.depth + 1).hash(value)?))
+        Ok(chain(outer, self.inner(value)?))
     }
 
     #[inline]
-    fn open(self, start: u64, ordered: bool) -> Result<Items> {
+    fn open(self, start: u64, ordered: bool) -> Result<Items<'a>> {
         Ok(Items {
             hasher: self,
             ordered,
             hash: start,
             key: 0,
         })
+    }
+
+    /// Hashes a container, given how to hash an item and how to show [`Terms`] the types of one.
+    #[inline]
+    fn container<I: Iterator>(
+        self,
+        mut whole: Items<'a>,
+        items: I,
+        learn: impl FnOnce(&Terms),
+        hash: impl Fn(Self, I::Item) -> Result<u64>,
+    ) -> Result<u64> {
+        let is_long = || items.size_hint().0 >= LONG;
+        let terms = self.terms.filter(|_| !self.is_in_container || is_long());
+        terms.map(learn);
+        let inside = Self {
+            is_in_container: true,
+            ..self
+        };
+        for (place, item) in items.enumerate() {
+            let item = hash(inside, item)?;
+            match terms {
+                Some(terms) => terms.add(term(whole.ordered.then_some(place), item)),
+                None => whole.push(chain(0, item)),
+            }
+        }
+        whole.finish()
     }
 }
 
@@ -125,16 +178,16 @@ macro_rules! scalars {
     )*};
 }
 
-impl ser::Serializer for Hasher {
+impl<'a> ser::Serializer for Hasher<'a> {
     type Ok = u64;
     type Error = Error;
-    type SerializeSeq = Items;
-    type SerializeTuple = Items;
-    type SerializeTupleStruct = Items;
-    type SerializeTupleVariant = Items;
-    type SerializeMap = Items;
-    type SerializeStruct = Items;
-    type SerializeStructVariant = Items;
+    type SerializeSeq = Items<'a>;
+    type SerializeTuple = Items<'a>;
+    type SerializeTupleStruct = Items<'a>;
+    type SerializeTupleVariant = Items<'a>;
+    type SerializeMap = Items<'a>;
+    type SerializeStruct = Items<'a>;
+    type SerializeStructVariant = Items<'a>;
 
     scalars! {
         serialize_bool(bool) => Bool,
@@ -220,7 +273,7 @@ impl ser::Serializer for Hasher {
         self.wrap(variant(owner, name), value)
     }
 
-    fn serialize_seq(self, _: Option<usize>) -> Result<Items> {
+    fn serialize_seq(self, _: Option<usize>) -> Result<Items<'a>> {
         self.open(Tag::Seq.with(0), !is_unordered_seq(self.name))
     }
 
@@ -228,17 +281,17 @@ impl ser::Serializer for Hasher {
         if let Some(bytes) = bytes::as_slice(&items) {
             return Ok(Tag::Packed.with(xxh3_64(bytes)));
         }
-        let mut seq = Self::at::<I>(self.depth).serialize_seq(None)?;
-        items.into_iter().try_for_each(|item| seq.add(0, &item))?;
-        seq.finish()
+        let seq = self.open(Tag::Seq.with(0), !is_unordered_seq(type_name::<I>()))?;
+        let hash = |inside: Self, item| inside.inner(&item);
+        self.container(seq, items.into_iter(), Terms::learn::<I::Item>, hash)
     }
 
     #[inline]
-    fn serialize_tuple(self, _: usize) -> Result<Items> {
+    fn serialize_tuple(self, _: usize) -> Result<Items<'a>> {
         self.open(Tag::Seq.with(1), true)
     }
 
-    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Items> {
+    fn serialize_tuple_struct(self, name: &'static str, _: usize) -> Result<Items<'a>> {
         self.open(Tag::Seq.with_text(name), true)
     }
 
@@ -248,11 +301,11 @@ impl ser::Serializer for Hasher {
         _: u32,
         name: &'static str,
         _: usize,
-    ) -> Result<Items> {
+    ) -> Result<Items<'a>> {
         self.open(variant(owner, name), true)
     }
 
-    fn serialize_map(self, _: Option<usize>) -> Result<Items> {
+    fn serialize_map(self, _: Option<usize>) -> Result<Items<'a>> {
         self.open(Tag::Map.with(0), false)
     }
 
@@ -260,15 +313,17 @@ impl ser::Serializer for Hasher {
         self,
         entries: I,
     ) -> Result<u64> {
-        let mut map = self.open(Tag::Map.with(0), is_ordered_map(type_name::<I>()))?;
-        for (key, value) in entries {
-            ser::SerializeMap::serialize_entry(&mut map, &key, &value)?;
-        }
-        map.finish()
+        let map = self.open(Tag::Map.with(0), is_ordered_map(type_name::<I>()))?;
+        let learn = |terms: &Terms| {
+            terms.learn::<K>();
+            terms.learn::<V>();
+        };
+        let hash = |inside: Self, (key, value)| inside.wrap(inside.inner(&key)?, &value);
+        self.container(map, entries.into_iter(), learn, hash)
     }
 
     #[inline]
-    fn serialize_struct(self, name: &'static str, _: usize) -> Result<Items> {
+    fn serialize_struct(self, name: &'static str, _: usize) -> Result<Items<'a>> {
         self.open(Tag::Struct.with_text(name), true)
     }
 
@@ -278,7 +333,7 @@ impl ser::Serializer for Hasher {
         _: u32,
         name: &'static str,
         _: usize,
-    ) -> Result<Items> {
+    ) -> Result<Items<'a>> {
         self.open(variant(owner, name), true)
     }
 
@@ -288,23 +343,27 @@ impl ser::Serializer for Hasher {
 }
 
 /// The hash of a container's items so far.
-struct Items {
-    hasher: Hasher,
+pub(super) struct Items<'a> {
+    hasher: Hasher<'a>,
     ordered: bool,
     hash: u64,
     /// The hash of the key whose value comes next.
     key: u64,
 }
 
-impl Items {
+impl Items<'_> {
     #[inline]
     fn add<T: Serialize + ?Sized>(&mut self, key: u64, value: &T) -> Result<()> {
-        let item = self.hasher.wrap(key, value)?;
+        self.push(self.hasher.wrap(key, value)?);
+        Ok(())
+    }
+
+    #[inline]
+    fn push(&mut self, item: u64) {
         self.hash = match self.ordered {
             true => chain(self.hash, item),
             false => self.hash.wrapping_add(item),
         };
-        Ok(())
     }
 
     #[inline]
@@ -315,7 +374,7 @@ impl Items {
 
 macro_rules! compound {
     ($trait:ident, $method:ident($($name:ident)?)) => {
-        impl ser::$trait for Items {
+        impl ser::$trait for Items<'_> {
             type Ok = u64;
             type Error = Error;
 
@@ -340,19 +399,20 @@ compound!(SerializeTupleVariant, serialize_field());
 compound!(SerializeStruct, serialize_field(name));
 compound!(SerializeStructVariant, serialize_field(name));
 
-impl ser::SerializeMap for Items {
+impl ser::SerializeMap for Items<'_> {
     type Ok = u64;
     type Error = Error;
 
     #[inline]
     fn serialize_key<T: Serialize + ?Sized>(&mut self, key: &T) -> Result<()> {
-        self.key = self.hasher.wrap(0, key)?;
+        self.key = self.hasher.inner(key)?;
         Ok(())
     }
 
     #[inline]
     fn serialize_value<T: Serialize + ?Sized>(&mut self, value: &T) -> Result<()> {
-        self.add(self.key, value)
+        self.push(chain(0, self.hasher.wrap(self.key, value)?));
+        Ok(())
     }
 
     fn end(self) -> Result<u64> {

@@ -19,6 +19,7 @@ mod json;
 mod named;
 mod order;
 mod reader;
+mod sieve;
 mod sink;
 mod source;
 mod stack;
@@ -32,6 +33,7 @@ pub use args::{ArgsReader, ArgsWriter, split_args};
 pub use digest::{Digest, digest};
 pub use error::{Error, ErrorKind};
 pub use json::{steers_terminal, write_json};
+pub use sieve::{Inventory, ReadBack};
 pub use state::{read_state, write_state};
 pub use summary::{ByteSum, summary};
 

@@ -35,3 +35,24 @@ pub(super) fn is_ordered_map(name: &str) -> bool {
     let path = collection(name);
     path.ends_with("IndexMap") || path.ends_with("LinkedHashMap")
 }
+
+/// Whether a sequence that is being decoded as `name` was hashed in order.
+pub(super) fn keeps_order(name: &str) -> bool {
+    !is_unordered_seq(name) && !name.starts_with("pronto_collections::")
+}
+
+/// Whether `name` is a map or a set in which two keys that differ could be stored alike.
+pub(super) fn may_merge_keys(name: &str) -> bool {
+    const LISTS: [&str; 4] = ["::Vec", "::VecDeque", "::LinkedList", "::BinaryHeap"];
+    const EXACT: [&str; 4] = ["alloc::", "core::", "std::", "uuid::"];
+    let (path, arguments) = name.split_once('<').unwrap_or((name, ""));
+    let mut depth = 0;
+    let ends_key = |letter| {
+        depth += i32::from(matches!(letter, '<' | '(')) - i32::from(matches!(letter, '>' | ')'));
+        letter == ',' && depth == 0
+    };
+    let key = arguments.split(ends_key).next().unwrap_or_default();
+    let mut paths = key.split(|letter: char| !letter.is_alphanumeric() && !"_:".contains(letter));
+    !LISTS.iter().any(|list| path.ends_with(list))
+        && paths.any(|path| path.contains("::") && !EXACT.iter().any(|it| path.starts_with(it)))
+}

@@ -1,6 +1,7 @@
 //! Reads tokens from a [`Source`], within bounds on depth and on the counts that the input claims.
 
 use super::census::Census;
+use super::sieve::Sieve;
 use super::sink::Sink;
 use super::source::{Chunk, Source};
 use super::wire::{self, Blob, Head};
@@ -22,6 +23,8 @@ pub(super) struct Reader<'a, S> {
     pub(super) droppable: &'a [Droppable],
     /// Sees every token of a stream, which cannot be read again once it turns out to need checking.
     pub(super) census: Option<&'a mut Census>,
+    /// Drops the items of large containers, when a state is only read to be checked.
+    pub(super) sieve: Option<&'a Sieve<'a>>,
     pub(super) findings: Findings,
     /// The depth up to which the stack has room for serde's own recursion.
     pub(super) room: usize,
@@ -41,6 +44,7 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
             source,
             droppable,
             census: None,
+            sieve: None,
             findings: Findings::default(),
             room,
             may_ignore: false,

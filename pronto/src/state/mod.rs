@@ -15,6 +15,7 @@ mod root;
 mod shape;
 mod sharing;
 mod survey;
+mod thinning;
 mod walk;
 
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
@@ -27,6 +28,7 @@ pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
 pub use survey::{Identity, droppable, holds_atomics, holds_std_locks, identity, unfit, version};
+pub use thinning::thinnable;
 pub use walk::{
     Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, stray_pointer_among,
     variant_tally,

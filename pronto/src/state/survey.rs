@@ -31,7 +31,7 @@ pub(super) fn reachable<T: Persistent + ?Sized>() -> Vec<Node> {
     reachable_from(Part::of(T::shape))
 }
 
-fn reachable_from(start: Part) -> Vec<Node> {
+pub(super) fn reachable_from(start: Part) -> Vec<Node> {
     let mut nodes = Vec::new();
     let mut seen = BTreeSet::new();
     let mut pending = vec![start];
