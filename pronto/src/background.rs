@@ -2,18 +2,20 @@
 //!
 //! Each kind of work has a lane of its own, so that a long snapshot never delays a sync.
 
+use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io;
-use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::mpsc::{self, RecvTimeoutError};
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
 
-/// Replay runs the user's methods, which had at least a main thread's stack when they first ran.
-const REPLAY_STACK: usize = 16 << 20;
+/// Snapshots run the user's serde code, which may count on a main thread's stack.
+const SNAPSHOT_STACK: usize = 16 << 20;
+
+thread_local!(static IS_LANE: Cell<bool> = const { Cell::new(false) });
 
 /// A kind of background work.
 #[derive(Clone, Copy, Debug)]
@@ -24,11 +26,19 @@ pub enum Lane {
     Sync,
     /// Extending parity.
     Parity,
-    /// Images and checkpoints.
+    /// The images and checkpoints of large objects.
     Snapshot,
+    /// The checkpoints of small ones.
+    Brief,
 }
 
-const LANES: [Lane; 4] = [Lane::Prepare, Lane::Sync, Lane::Parity, Lane::Snapshot];
+const LANES: [Lane; 5] = [
+    Lane::Prepare,
+    Lane::Sync,
+    Lane::Parity,
+    Lane::Snapshot,
+    Lane::Brief,
+];
 
 type Job = Box<dyn FnOnce() + Send>;
 
@@ -60,7 +70,7 @@ impl Background {
             let queue = self.queues[lane as usize].clone();
             let builder = Builder::new().name(format!("pronto-{lane:?}").to_lowercase());
             let builder = match lane {
-                Lane::Snapshot => builder.stack_size(REPLAY_STACK),
+                Lane::Snapshot | Lane::Brief => builder.stack_size(SNAPSHOT_STACK),
                 _ => builder,
             };
             self.threads
@@ -120,39 +130,14 @@ impl Background {
     }
 }
 
-/// Runs `work` on a thread that gives way to others, and calls `watch` here every few milliseconds
-/// until it is done. `work` should take no lock that others wait for.
-pub fn politely<R: Send>(work: impl FnOnce() -> R + Send, watch: impl Fn()) -> io::Result<R> {
-    const TICK: Duration = Duration::from_millis(10);
-    let builder = Builder::new().name("pronto-shadow".to_owned());
-    let (running, ended) = mpsc::channel::<()>();
-    std::thread::scope(|scope| {
-        let polite = move || {
-            let _running = running;
-            give_way();
-            work()
-        };
-        let thread = builder
-            .stack_size(REPLAY_STACK)
-            .spawn_scoped(scope, polite)?;
-        while ended.recv_timeout(TICK) == Err(RecvTimeoutError::Timeout) {
-            watch();
-        }
-        Ok(thread.join().unwrap_or_else(|panic| resume_unwind(panic)))
-    })
-}
-
-/// Leaves this thread about a tenth of a CPU that another wants. Only Linux has that for threads.
-#[allow(unsafe_code)]
-fn give_way() {
-    if cfg!(target_os = "linux") {
-        // SAFETY: the call takes no pointer. A failure only leaves the priority as it was.
-        unsafe { libc::nice(10) };
-    }
+/// Whether this thread is a lane.
+pub fn is_this_thread() -> bool {
+    IS_LANE.get()
 }
 
 impl Queue {
     fn serve(&self) {
+        IS_LANE.set(true);
         let mut jobs = self.state.lock();
         while !jobs.stopped {
             match jobs.due.first_entry() {

@@ -5,6 +5,8 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
+use crate::report::Divergence;
+
 /// The result of a call on a [`Store`](crate::Store) or a handle.
 pub type Result<T, E = Error> = std::result::Result<T, E>;
 
@@ -119,17 +121,16 @@ pub enum Error {
         removed: bool,
     },
 
-    /// A logged call failed when it was run again.
-    #[error(
-        "call {call} of {object:?}, to `{method}`, cannot be replayed: {reason}; give a new field \
-         #[serde(default)], or open the object and close the store with the build that logged it"
-    )]
+    /// A logged call failed when it was run again, or gave a result that
+    /// [`ReplayCheck`](crate::ReplayCheck) does not let pass. No file was changed.
+    #[error("call {call} of {object:?}, to `{method}`, cannot be replayed: {reason}; {advice}")]
     #[non_exhaustive]
     ReplayFailed {
         object: String,
         call: u64,
         method: String,
         reason: String,
+        advice: &'static str,
     },
 
     /// A file is damaged beyond repair. No file was changed.
@@ -207,12 +208,16 @@ pub enum Error {
 
     /// Replaying the log gives another state than the live one.
     #[error(
-        "replaying the log of {object:?} gives another state than the live one, so an operation \
+        "replaying the log of {object:?} gives another state than the live one{}, so an operation \
          depends on more than its arguments (a clock in a helper, hash order, a global?); checkpoint() keeps the \
-         live state"
+         live state",
+        first.as_ref().map_or(String::new(), |it| format!(" (call {}, to `{}`, is the first whose result differs)", it.call, it.method))
     )]
     #[non_exhaustive]
-    Diverged { object: String },
+    Diverged {
+        object: String,
+        first: Option<Box<Divergence>>,
+    },
 
     /// The kept log does not reach the call that was asked for.
     #[error("{object:?} can be opened as of {kept}, not call {call}; keep_calls keeps more log")]

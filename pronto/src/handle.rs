@@ -140,7 +140,7 @@ pub trait Handle: Wrapper {
     }
 
     /// Writes the live state in serde form, reads it back, and deletes the log that it covers.
-    /// Operations wait while the state is serialised.
+    /// Operations go on meanwhile, after a brief pause.
     fn checkpoint(&self) -> Result<()> {
         self.object().core.checkpoint()
     }

@@ -26,7 +26,8 @@ pub enum Durability {
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
 #[non_exhaustive]
 pub enum Snapshots {
-    /// As often as it takes to bound replay time and disk use by the size of the state.
+    /// Whenever that is cheap, so that a small or quiet object has nothing to replay, and as often
+    /// as it takes to bound replay time and disk use by the size of the state.
     #[default]
     Auto,
     /// Only on closing. The log grows until you call [`checkpoint`](crate::Handle::checkpoint).
@@ -35,6 +36,24 @@ pub enum Snapshots {
     AfterBytes(u64),
     /// As `Auto`, and also once this many calls would have to be replayed.
     AfterCalls(u64),
+}
+
+/// What a recovery, a rollback or a reader does when a replayed call does not give the result that
+/// it gave when it was made.
+///
+/// Where it goes on, it prints the [`Divergence`](crate::Divergence), reports it, and keeps the files
+/// that were replayed. Where it stops, with [`Error::ReplayFailed`](crate::Error::ReplayFailed), it
+/// changes no file.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum ReplayCheck {
+    /// Stops at any difference. Use this, unless results of yours vary by design.
+    Strict,
+    /// Stops if a call that succeeded now fails or panics, or the reverse, and otherwise goes on.
+    #[default]
+    Normal,
+    /// Goes on regardless. A call that panics or cannot be decoded is left out, with its batch.
+    Lenient,
 }
 
 type OnProgress = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
@@ -58,10 +77,12 @@ pub struct Options {
     pub(crate) parity_percent: u8,
     pub(crate) read_only: bool,
     pub(crate) replay_changed_ops: bool,
+    pub(crate) replay_check: ReplayCheck,
     pub(crate) snapshots: Snapshots,
     pub(crate) keep_calls: u64,
     pub(crate) scrub_every: Option<Duration>,
     pub(crate) scrub_rate: u64,
+    pub(crate) scrub_verifies: bool,
     pub(crate) on_progress: Option<OnProgress>,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) background_threads: bool,
@@ -77,10 +98,12 @@ impl Default for Options {
             parity_percent: 3,
             read_only: false,
             replay_changed_ops: false,
+            replay_check: ReplayCheck::default(),
             snapshots: Snapshots::default(),
             keep_calls: 0,
             scrub_every: None,
             scrub_rate: 100_000_000,
+            scrub_verifies: false,
             on_progress: None,
             disk: Arc::new(OsDisk),
             background_threads: true,
@@ -146,6 +169,14 @@ impl Options {
         }
     }
 
+    /// What to do when a replayed call gives another result. The default is [`ReplayCheck::Normal`].
+    pub fn replay_check(self, replay_check: ReplayCheck) -> Self {
+        Self {
+            replay_check,
+            ..self
+        }
+    }
+
     /// When snapshots are taken in the background. The default is [`Snapshots::Auto`].
     pub fn snapshots(self, snapshots: Snapshots) -> Self {
         Self { snapshots, ..self }
@@ -172,6 +203,16 @@ impl Options {
     pub fn scrub_rate(self, bytes_per_second: u64) -> Self {
         Self {
             scrub_rate: bytes_per_second,
+            ..self
+        }
+    }
+
+    /// Makes each [scheduled](Options::scrub_every) scrub also [`verify`](crate::Handle::verify) the
+    /// open objects, which takes a second copy of each in turn. One that differs is reported as a
+    /// failure of the scrub, and gets a checkpoint of its live state. It is off by default.
+    pub fn scrub_verifies(self, scrub_verifies: bool) -> Self {
+        Self {
+            scrub_verifies,
             ..self
         }
     }
@@ -207,10 +248,12 @@ impl fmt::Debug for Options {
             .field("parity_percent", &self.parity_percent)
             .field("read_only", &self.read_only)
             .field("replay_changed_ops", &self.replay_changed_ops)
+            .field("replay_check", &self.replay_check)
             .field("snapshots", &self.snapshots)
             .field("keep_calls", &self.keep_calls)
             .field("scrub_every", &self.scrub_every)
             .field("scrub_rate", &self.scrub_rate)
+            .field("scrub_verifies", &self.scrub_verifies)
             .finish_non_exhaustive()
     }
 }

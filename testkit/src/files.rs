@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
+use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
@@ -50,16 +51,39 @@ pub fn total_size(dir: impl AsRef<Path>) -> u64 {
         .sum()
 }
 
-/// Copies every file under `from` to the same place under `to`. The copy of an idle, open store is
-/// what a kill would have left.
+/// Copies every file under `from` to the same place under `to`. The copy of an open store that takes
+/// no calls meanwhile is what a kill would have left.
+///
+/// Its background work may replace files at any time. But a file goes only after a manifest has
+/// stopped naming it, so a reading during which no manifest changed is of one moment.
 pub fn copy_dir(from: impl AsRef<Path>, to: impl AsRef<Path>) {
-    for path in files(&from) {
+    let read = |paths: Vec<PathBuf>| -> BTreeMap<_, _> {
+        let read = |path: PathBuf| match fs::read(&path) {
+            Err(error) if error.kind() == ErrorKind::NotFound => None,
+            bytes => Some((path, bytes.expect("a readable file"))),
+        };
+        paths.into_iter().filter_map(read).collect()
+    };
+    let manifests = || {
+        read(
+            ["manifest-a", "manifest-b"]
+                .map(|it| files_ending(&from, it))
+                .concat(),
+        )
+    };
+    let all = loop {
+        let (before, all) = (manifests(), read(files(&from)));
+        if manifests() == before {
+            break all;
+        }
+    };
+    for (path, bytes) in all {
         let target = to
             .as_ref()
             .join(path.strip_prefix(&from).expect("it is under the folder"));
         fs::create_dir_all(target.parent().expect("a file has a folder"))
             .expect("a writable folder");
-        fs::copy(path, target).expect("the file can be copied");
+        fs::write(target, bytes).expect("the file can be copied");
     }
 }
 

@@ -290,7 +290,9 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
             Head::Map(count) => {
                 // A struct with a flattened field has no count, and may have omitted every field.
                 self.findings.lossy |= count.is_none();
-                if S::STREAMED && let Some(sieve) = self.sieve {
+                if S::STREAMED
+                    && let Some(sieve) = self.sieve
+                {
                     return sieve.visit_map(self, count, visitor);
                 }
                 access::visit_map(self, count, visitor)

@@ -15,6 +15,7 @@ mod read;
 mod watch;
 mod write;
 
+pub use build_id::BuildId;
 pub use error::Error;
 pub use folder::{keep_only, survived};
 pub use index::{Index, Malformed};

@@ -8,7 +8,7 @@ use super::{Core, Status};
 use crate::codec::{self, ArgsReader};
 use crate::error::{Error, Result};
 use crate::journal::entry::{self, BATCH, Call};
-use crate::journal::log::Log;
+use crate::journal::log::{Chores, Committed, Log};
 use crate::state::Root;
 use crate::thread::frame;
 use crate::thread::gate::Gate;
@@ -44,15 +44,18 @@ impl<T: Root> Core<T> {
         }
         self.batch.lock().clear();
         let lease = Gate::lease(writing);
+        let mut chores = Chores::default();
         let outcome = self.all_or_nothing(|| {
             let value = body()?;
-            self.commit_batch(log).map(|()| value)
+            chores = self.commit_batch(log)?;
+            Ok(value)
         });
         // Even a batch that changed nothing, or was undone, may have read what is not synced yet.
-        let number = Some(log.committed());
+        let number = log.committed();
         drop(lease);
         self.roll_back();
-        self.acknowledge(Attempt { outcome, number })
+        let committed = Some(Committed { number, chores });
+        self.acknowledge(Attempt { outcome, committed })
     }
 
     fn all_or_nothing<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
@@ -66,18 +69,19 @@ impl<T: Root> Core<T> {
         Ok(value)
     }
 
-    fn commit_batch(&self, log: &Log) -> Result<()> {
+    fn commit_batch(&self, log: &Log) -> Result<Chores> {
         if self.status() != Status::Ready {
             return Err(failed());
         }
-        let mut calls = self.batch.lock();
+        let (mut calls, mut chores) = (self.batch.lock(), Chores::default());
         if !calls.is_empty() {
             let call = Call::plain(BATCH, &calls);
-            self.schedule(log.commit(call, entry::hash_args(&calls), None)?.chores);
+            chores = log.commit(call, entry::hash_args(&calls), None)?.chores;
+            self.schedule(chores);
         }
         calls.clear();
         calls.shrink_to(KEPT_BUFFER / 16);
-        Ok(())
+        Ok(chores)
     }
 
     #[inline(never)]

@@ -13,10 +13,12 @@ use super::{Core, Object, Slot, ready, stored};
 use crate::codec::{self, ArgsReader, ArgsWriter};
 use crate::error::{Error, Result};
 use crate::journal::entry::{self, Call, Facts};
-use crate::journal::log::{Log, Stager};
+use crate::journal::log::{Committed, Log, Stager};
+use crate::journal::manifest::Manifest;
 use crate::state::{Outcome, Returned, Root};
 use crate::thread::frame::{self, Frame, Mode};
 use crate::thread::gate::Writing;
+use crate::thread::stack;
 
 /// A thread keeps a buffer up to this size between calls.
 pub(super) const KEPT_BUFFER: usize = 1 << 20;
@@ -68,8 +70,8 @@ pub(super) struct Appender<'a, T> {
     method: u16,
     args: &'a [u8],
     handed_off: Option<HandedOff<'a>>,
-    /// The call's number, once it has committed.
-    number: &'a Cell<Option<u64>>,
+    /// Set once it has committed.
+    committed: &'a Cell<Option<Committed>>,
 }
 
 #[derive(Clone, Copy)]
@@ -95,16 +97,16 @@ impl<T: Root> Appender<'_, T> {
         let committed = self
             .log
             .commit(call, hash, self.handed_off.map(|off| off.stager))?;
-        self.number.set(Some(committed.number));
+        self.committed.set(Some(committed));
         self.core.schedule(committed.chores);
         Ok(())
     }
 }
 
-/// What an attempt at a call gave, and its number if it committed.
+/// What an attempt at a call gave, and what came of its commit if it got that far.
 pub(super) struct Attempt<R> {
     pub outcome: R,
-    pub number: Option<u64>,
+    pub committed: Option<Committed>,
 }
 
 impl<T: Root> Core<T> {
@@ -114,6 +116,9 @@ impl<T: Root> Core<T> {
         encode: impl FnOnce(&mut ArgsWriter<'_>) -> Result<(), codec::Error>,
     ) -> Result<Args> {
         frame::refuse_nested()?;
+        if stack::may_exceed(self.stack.load(Relaxed)) {
+            self.note_stack()?;
+        }
         let mut args = Args(BUFFER.try_with(Cell::take).unwrap_or_default());
         encode(&mut ArgsWriter::new(&mut args.0)).map_err(|error| self.unstorable(&error))?;
         Ok(args)
@@ -169,14 +174,14 @@ impl<T: Root> Core<T> {
             args.len(),
         );
         let sample = self.upkeep.sample();
-        let number = &Cell::new(None);
+        let committed = &Cell::new(None);
         let appender = Appender {
             core: self,
             log,
             method,
             args,
             handed_off: None,
-            number,
+            committed,
         };
         let outcome = if plan.hands_off() {
             let hash = AtomicU64::new(0);
@@ -195,7 +200,7 @@ impl<T: Root> Core<T> {
                     ..appender
                 })
             });
-            if number.get().is_none() {
+            if committed.get().is_none() {
                 log.unstage(stager);
             }
             outcome
@@ -206,7 +211,7 @@ impl<T: Root> Core<T> {
         self.upkeep.record(sample);
         Attempt {
             outcome,
-            number: number.get(),
+            committed: committed.get(),
         }
     }
 
@@ -243,12 +248,31 @@ impl<T: Root> Core<T> {
     /// Holds a result back until its call is as durable as was promised. The gate is free by now.
     #[inline]
     pub(super) fn acknowledge<R>(&self, attempt: Attempt<Result<R>>) -> Result<R> {
-        match attempt.number {
-            Some(number) if self.waits_for_disk.get() => self.wait_for_disk(number)?,
-            Some(_) => {}
-            None => self.roll_back(),
+        let Some(Committed { number, chores }) = attempt.committed else {
+            self.roll_back();
+            return attempt.outcome;
+        };
+        if self.waits_for_disk.get() {
+            self.wait_for_disk(number)?;
+        }
+        if chores.pace {
+            self.keep_pace();
         }
         attempt.outcome
+    }
+
+    /// Records this thread's stack if it is larger than a replay's, so that replays get as much.
+    #[cold]
+    fn note_stack(&self) -> Result<()> {
+        let size = stack::size();
+        if size > self.stack.load(Relaxed) {
+            // A replay has frames of its own under the call's.
+            let needed = (size + size / 8) as u64;
+            let raise = |it: &mut Manifest| it.writer.stack = it.writer.stack.max(needed);
+            self.log()?.update(raise)?;
+            self.stack.fetch_max(size, Relaxed);
+        }
+        Ok(())
     }
 
     #[cold]

@@ -3,9 +3,10 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::Waker;
 
+use super::checkpoint::Role;
 use super::policy::LEAST_IMAGE;
 use super::{Core, Slot, Status, stored};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::journal::folder::Kind;
 use crate::journal::log::Log;
 use crate::state::Root;
@@ -13,8 +14,6 @@ use crate::thread::deadlock::Stuck;
 
 /// A drop writes a checkpoint only up to this size, which takes a fraction of a second.
 const QUICK: u64 = 32 << 20;
-/// Debug builds verify objects whose files are smaller than this.
-const SMALL: u64 = 1 << 20;
 
 /// Why an object is closed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -70,6 +69,10 @@ impl<T: Root> Core<T> {
     }
 
     fn leave_clean(&self, log: &Log, slot: &mut Slot<T>, closing: Closing) -> Result<()> {
+        if let Some(failure) = self.upkeep.rebuild_failure.lock().take() {
+            // Memory is gone, so the files stay as a crash would have left them.
+            return log.shut().and(Err(failure));
+        }
         // If the sync fails the checkpoint stands in for it, and `log.failure` tells whether it did.
         _ = log.shut();
         let snapshots = self.leave_snapshots(log, slot, closing);
@@ -87,7 +90,7 @@ impl<T: Root> Core<T> {
         let Some(resident) = slot else { return Ok(()) };
         let (manifest, calls) = (log.catalog.manifest(), log.committed());
         let heap_bytes = self.imaged_heap().map_or(0, |heap| heap.stats().used);
-        let is_needed = log.failure().is_some() || self.upkeep.is_suspect.load(Relaxed);
+        let is_needed = self.needs_checkpoint(log);
         let limit = if closing == Closing::Asked || is_needed {
             u64::MAX
         } else {
@@ -108,26 +111,19 @@ impl<T: Root> Core<T> {
             self.note(self.finish_image(log, started).map(drop));
         }
         if manifest.checkpoint().calls == calls && !is_needed {
+            if self.base(&manifest) != manifest.checkpoint() {
+                self.publish(log, manifest.checkpoint(), Role::Base)?;
+            }
             return Ok(());
         }
         let draft = log.catalog.draft(Kind::Checkpoint);
+        self.freeze(log, Role::Base);
         let written =
             stored::write_within(&self.folder, draft.file, calls, resident.state(), limit)?;
-        // Reading it back builds a second state, so the first goes now.
+        // Reading it back may build a second state, so the first goes now.
         self.install(slot, None);
-        written.map_or(Ok(()), |written| self.finish_checkpoint(log, written))
-    }
-
-    fn warn_if_diverged(&self) {
-        let Ok(log) = self.log() else { return };
-        let checkpoint = log.catalog.manifest().checkpoint();
-        let is_small = checkpoint.size + log.bytes_after(checkpoint.calls) < SMALL;
-        if is_small
-            && log.committed() > checkpoint.calls
-            && let Err(error @ (Error::Diverged { .. } | Error::ReplayFailed { .. })) =
-                self.verify()
-        {
-            tracing::warn!(object = self.folder.object, %error, "a crash would have changed this object");
-        }
+        written.map_or(Ok(()), |written| {
+            self.finish_checkpoint(log, written, Role::Base)
+        })
     }
 }

@@ -7,7 +7,8 @@
 use std::cell::{Cell, RefCell};
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Acquire;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
 use pronto_alloc::Heap;
 use smallvec::SmallVec;
@@ -19,7 +20,7 @@ use crate::codec::{self, ArgsReader, ArgsWriter};
 use crate::error::{Error, Result};
 use crate::journal::entry::Facts;
 use crate::journal::log::Log;
-use crate::state::{Outcome, Returned, Root};
+use crate::state::{self, Outcome, Returned, Root};
 use crate::thread::frame::{self, Concurrent, Frame, Mode};
 use crate::thread::gate::Operating;
 use crate::thread::holds::Resource;
@@ -37,9 +38,44 @@ impl<T: Root> Object<T> {
     ) -> Result<R> {
         let core = &*self.core;
         let args = core.encode(encode)?;
+        if core.solitary.has(method) {
+            return core.call_alone_and_learn(method, &args, &run);
+        }
         match core.call_beside_others(method, &args, &run) {
             Some(outcome) => outcome,
             None => core.call_again_alone(method, &args, &run),
+        }
+    }
+}
+
+/// The concurrent operations that run one at a time all the same, as nothing would keep their
+/// entries in the order of their effects.
+pub(super) enum Solitary {
+    None,
+    /// An atomic shows a change before its commit, whatever the method does.
+    All,
+    /// So does a lock of std's, unless the method commits while it holds that. These are the methods
+    /// that have not been seen to.
+    UntilSeen(Box<[AtomicBool]>),
+}
+
+impl Solitary {
+    pub fn of<T: Root>() -> Self {
+        match Core::<T>::CONCURRENT {
+            true if state::holds_atomics::<T>() => Self::All,
+            true if state::holds_std_locks::<T>() => {
+                Self::UntilSeen(T::METHODS.iter().map(|_| true.into()).collect())
+            }
+            _ => Self::None,
+        }
+    }
+
+    #[inline]
+    fn has(&self, method: u16) -> bool {
+        match self {
+            Self::None => false,
+            Self::All => true,
+            Self::UntilSeen(methods) => methods[usize::from(method)].load(Relaxed),
         }
     }
 }
@@ -109,16 +145,16 @@ impl<T: Root> Core<T> {
         // Read before the status, so a failure is either counted from here on or keeps this call out.
         let taints = self.taints.load(Acquire);
         let (log, operating) = self.operate(args.len())?;
-        let Attempt { outcome, number } = self.logging(log, method, args, |appender| {
+        let Attempt { outcome, committed } = self.logging(log, method, args, |appender| {
             self.run_beside_others(ready(operating.as_ref()), appender, method, args, run)
         });
         drop(operating);
         let outcome = self.acknowledge(Attempt {
             outcome: outcome?,
-            number,
+            committed,
         });
         // Of two calls that panic together, one may only have met a lock that the other poisoned.
-        let has_company = || number.is_none() && self.taints.load(Acquire) > taints + 1;
+        let has_company = || committed.is_none() && self.taints.load(Acquire) > taints + 1;
         (!(matches!(outcome, Err(Error::Panicked { .. })) && has_company())).then_some(outcome)
     }
 
@@ -128,6 +164,24 @@ impl<T: Root> Core<T> {
         let log = self.log().ok()?;
         let operating = self.gate.operate().ok()?;
         (self.status() == Status::Ready && log.reserve(args).is_ok()).then_some((log, operating))
+    }
+
+    #[inline(never)]
+    fn call_alone_and_learn<R: Clone>(
+        &self,
+        method: u16,
+        args: &[u8],
+        run: &impl Fn(&T, ArgsReader<'_>) -> Ran<R>,
+    ) -> Result<R> {
+        self.call_again_alone(method, args, &|state, args| {
+            let ran = run(state, args);
+            if let Solitary::UntilSeen(methods) = &self.solitary
+                && frame::passed_commit()
+            {
+                methods[usize::from(method)].store(false, Relaxed);
+            }
+            ran
+        })
     }
 
     #[cold]

@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 
 use super::load::{self, Goal, Loaded, Placement, Start};
 use super::open::{check_type, report};
+use super::replay::Hindsight;
 use super::resident::Resident;
 use super::stored::Print;
 use super::{Backing, Core, Runtime, Status, ready};
@@ -96,6 +97,10 @@ impl<T: Root> Core<T> {
                 call.is_some(),
             ))));
             let recovery = report(&loaded, found);
+            recovery
+                .divergence
+                .as_ref()
+                .inspect(|it| super::divergence::announce(it));
             Ok(Self::assemble(
                 runtime,
                 folder.clone(),
@@ -112,6 +117,9 @@ impl<T: Root> Core<T> {
         held::read(&self.folder, since, |held| {
             let loaded = load_as_of::<T>(held, &self.runtime.options, call)?;
             *position = Position::of(&loaded, &held.found, position.frozen);
+            if let Some(divergence) = loaded.replay.findings.divergence {
+                self.diverged(divergence);
+            }
             Ok(loaded.resident)
         })
     }
@@ -124,7 +132,7 @@ impl<T: Root> Core<T> {
             (position.start.calls, position.manifest.lineage)
         };
         held::read(&self.folder, Since::Call(calls), |held| {
-            let (manifest, plain) = (held.manifest(), Goal::new(Placement::Plain));
+            let (manifest, plain) = (held.manifest(), Goal::new(Placement::Plain).going_on());
             let replay = |goal| -> Result<_> {
                 let loaded = load::load::<T>(&held.folder, manifest, &self.runtime.options, goal)?;
                 let print = Print::of(&self.folder.object, loaded.resident.state())?;
@@ -184,7 +192,14 @@ impl<T: Root> Core<T> {
             Goal::new(Placement::Heap),
             resident,
             start,
+            &Hindsight::default(),
         )?;
+        if !replay.findings.failed.is_empty() {
+            return Err(Error::aborted("half of a call may be in the state"));
+        }
+        if let Some(divergence) = replay.findings.divergence {
+            self.diverged(divergence);
+        }
         if replay.replayed > 0 {
             make_durable(&folder, options, &replay.survey)?;
         }

@@ -1,6 +1,6 @@
 //! Builds a state from an object's files: the image or a checkpoint, then the log after it.
 //!
-//! Opening, rollback, background checkpoints and `verify` all come through here. It changes no data
+//! Opening, rollback, readers and `verify` all come through here. It changes no data
 //! file; the repairs that it needed come back in the [`Survey`].
 
 use std::any::TypeId;
@@ -10,17 +10,19 @@ use std::time::{Duration, Instant};
 
 use pronto_alloc::Heap;
 
-use super::replay::Replayer;
+use super::replay::{self, Findings, Hindsight, Replayer};
 use super::resident::{self, Resident};
-use super::stored;
+use super::stored::{self, Print};
 use crate::error::{CallRange, Error, Result};
 use crate::image::{self, Token};
+use crate::journal::entry::Facts;
 use crate::journal::folder::Folder;
 use crate::journal::manifest::{ImageRef, Manifest};
 use crate::journal::reader::{Bookmark, LogReader, Survey};
 use crate::options::Options;
 use crate::report::{Progress, Source};
 use crate::state::Root;
+use crate::thread::stack;
 
 const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 
@@ -29,8 +31,6 @@ const PROGRESS_EVERY: Duration = Duration::from_millis(100);
 pub enum Placement {
     /// In a heap of its own, from the image, as far as the object can have those.
     Heap,
-    /// From a checkpoint, as a copy that will soon be dropped.
-    Scratch,
     /// In ordinary memory, from a checkpoint.
     Plain,
 }
@@ -42,6 +42,9 @@ pub struct Goal<'a> {
     until: Option<u64>,
     /// Whether call `until` is known to have been made.
     is_certain: bool,
+    /// The most calls that the snapshot to start from may hold.
+    from: u64,
+    goes_on: bool,
     reports_progress: bool,
     cancel: Option<&'a AtomicBool>,
 }
@@ -53,6 +56,8 @@ impl<'a> Goal<'a> {
             placement,
             until: None,
             is_certain: false,
+            from: u64::MAX,
+            goes_on: false,
             reports_progress: false,
             cancel: None,
         }
@@ -70,6 +75,22 @@ impl<'a> Goal<'a> {
     pub fn as_of(self, calls: u64) -> Self {
         Self {
             until: Some(calls),
+            ..self
+        }
+    }
+
+    /// Starts from a snapshot of no more than `calls`.
+    pub fn from(self, calls: u64) -> Self {
+        Self {
+            from: calls,
+            ..self
+        }
+    }
+
+    /// Only notes a result that would stop a recovery.
+    pub fn going_on(self) -> Self {
+        Self {
+            goes_on: true,
             ..self
         }
     }
@@ -115,6 +136,8 @@ pub struct Replay {
     pub bookmark: Option<Bookmark>,
     /// What it came across.
     pub survey: Survey,
+    /// How the calls compared with the log.
+    pub findings: Findings,
 }
 
 /// A token for a new image of a `T`. Its low half is that of every such image in this executable,
@@ -123,7 +146,7 @@ pub fn new_token<T: Root>() -> Token {
     Token(crate::entropy::word() << 32 | u64::from(type_mark::<T>()))
 }
 
-fn type_mark<T: Root>() -> u32 {
+pub(super) fn type_mark<T: Root>() -> u32 {
     let mut hasher = xxhash_rust::xxh3::Xxh3::new();
     TypeId::of::<T>().hash(&mut hasher);
     hasher.finish() as u32
@@ -136,7 +159,47 @@ pub fn load<T: Root>(
     options: &Options,
     goal: Goal<'_>,
 ) -> Result<Loaded<T>> {
-    let is_early = |calls: u64| goal.until.is_none_or(|until| calls <= until);
+    /// Far enough for any rounding of a time to show.
+    const YEAR_AND_MORE: i64 = 34_567_891_234_567_891;
+    let pass = |hindsight: &Hindsight| load_once::<T>(folder, manifest, options, goal, hindsight);
+    let mut hindsight = Hindsight::default();
+    // A call that failed may have left half of its work, so the replay starts again without it.
+    let whole = |hindsight: &mut Hindsight| loop {
+        let mut loaded = pass(hindsight)?;
+        if loaded.replay.findings.failed.is_empty() {
+            return Ok::<_, Error>(loaded);
+        }
+        hindsight
+            .left_out
+            .append(&mut loaded.replay.findings.failed);
+    };
+    let mut loaded = whole(&mut hindsight)?;
+    let Some(unlogged) = loaded.replay.findings.unlogged_facts.take() else {
+        return Ok(loaded);
+    };
+    // A cache that is cold or a log line that is on may ask for the time. Another time shows whether
+    // it reaches the state.
+    let print = |loaded: Loaded<T>| Print::of(&folder.object, loaded.resident.state()).ok();
+    let (first, mut facts) = (print(loaded), Facts::draw());
+    facts.time = facts.time.saturating_add(YEAR_AND_MORE);
+    hindsight.facts = Some(facts);
+    let is_harmless = first.is_some() && pass(&hindsight).ok().and_then(print) == first;
+    hindsight.facts = None;
+    loaded = whole(&mut hindsight)?;
+    if !is_harmless {
+        replay::admit(&mut loaded.replay.findings, unlogged, options)?;
+    }
+    Ok(loaded)
+}
+
+fn load_once<T: Root>(
+    folder: &Folder,
+    manifest: &Manifest,
+    options: &Options,
+    goal: Goal<'_>,
+    hindsight: &Hindsight,
+) -> Result<Loaded<T>> {
+    let is_early = |calls: u64| calls <= goal.from.min(goal.until.unwrap_or(u64::MAX));
     let wants_heap = goal.placement == Placement::Heap;
     let mut image_passed_over = None;
     if let Some(image) = manifest
@@ -152,6 +215,7 @@ pub fn load<T: Root>(
                     goal,
                     &mut resident,
                     Start::after(image.calls),
+                    hindsight,
                 );
                 if !options.read_only {
                     image::survived(&*folder.disk, &folder.images_path(), Token(image.token));
@@ -180,7 +244,6 @@ pub fn load<T: Root>(
     })?;
     let heap = match goal.placement {
         Placement::Heap if resident::heapless_because::<T>().is_none() => new_heap(manifest),
-        Placement::Scratch => resident::scratch_heap::<T>(),
         _ => None,
     };
     let stored::Read {
@@ -194,6 +257,7 @@ pub fn load<T: Root>(
         goal,
         &mut resident,
         Start::after(checkpoint.calls),
+        hindsight,
     )?;
     replay.survey.repairs.extend(repair);
     Ok(Loaded {
@@ -263,10 +327,11 @@ pub fn replay<T: Root>(
     goal: Goal<'_>,
     resident: &mut Resident<T>,
     start: Start,
+    hindsight: &Hindsight,
 ) -> Result<Replay> {
     let began = Instant::now();
     let mut reader = LogReader::new(folder, manifest, start.calls)?.resuming(start.bookmark);
-    let mut replayer = Replayer::new(&folder.object, resident, options.replay_changed_ops);
+    let mut replayer = Replayer::new(&folder.object, resident, options, hindsight, goal.goes_on);
     let on_progress = options
         .on_progress
         .as_deref()
@@ -282,18 +347,30 @@ pub fn replay<T: Root>(
         });
     };
     let mut reported = began;
-    while goal.until != Some(reader.calls()) && reader.advance()? {
-        replayer.apply(reader.entry())?;
-        if goal.cancel.is_some_and(|flag| flag.load(Ordering::Relaxed)) {
-            return Err(Error::Closed {
-                path: folder.path.clone(),
-            });
-        }
-        if on_progress.is_some() && reported.elapsed() >= PROGRESS_EVERY {
-            let replayed = reader.calls() - start.calls;
-            report(replayed, total.max(replayed));
-            reported = Instant::now();
-        }
+    let has_next = |reader: &mut LogReader<'_>| match goal.until == Some(reader.calls()) {
+        true => Ok(false),
+        false => reader.advance(),
+    };
+    if has_next(&mut reader)? {
+        let needed = usize::try_from(manifest.writer.stack).unwrap_or(usize::MAX);
+        stack::with(needed.max(stack::USUAL), || {
+            loop {
+                replayer.apply(reader.entry())?;
+                if goal.cancel.is_some_and(|flag| flag.load(Ordering::Relaxed)) {
+                    return Err(Error::Closed {
+                        path: folder.path.clone(),
+                    });
+                }
+                if on_progress.is_some() && reported.elapsed() >= PROGRESS_EVERY {
+                    let replayed = reader.calls() - start.calls;
+                    report(replayed, total.max(replayed));
+                    reported = Instant::now();
+                }
+                if !has_next(&mut reader)? {
+                    return Ok(());
+                }
+            }
+        })?;
     }
     let (calls, replayed) = (reader.calls(), reader.calls() - start.calls);
     if let Some(until) = goal.until.filter(|&until| until > calls) {
@@ -312,7 +389,7 @@ pub fn replay<T: Root>(
             never_made
         });
     }
-    replayer.finish()?;
+    let findings = replayer.finish()?;
     if replayed > 0 {
         report(replayed, replayed);
     }
@@ -323,5 +400,6 @@ pub fn replay<T: Root>(
         took: began.elapsed(),
         bookmark,
         survey: reader.finish(),
+        findings,
     })
 }

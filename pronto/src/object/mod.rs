@@ -7,29 +7,34 @@
 //! Locks, outermost first: `upkeep.snapshotting`, the gate, the user's `Lock`s, the log's.
 
 mod batch;
+mod brake;
 mod call;
+mod checkpoint;
 mod close;
 mod concurrent;
+mod divergence;
 mod flush;
 mod follow;
 pub mod load;
 pub mod open;
 mod pending;
 mod policy;
+mod proof;
 mod read;
 pub mod replay;
 pub mod resident;
+mod schedule;
 mod scrub;
-mod shadow;
 mod snapshot;
 mod stats;
 pub mod stored;
 mod upkeep;
+mod verify;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
+use std::sync::atomic::{AtomicU8, AtomicU64, AtomicUsize};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -38,6 +43,7 @@ pub use self::close::Closing;
 use self::follow::Position;
 use self::load::{Goal, Placement};
 pub use self::pending::Pending;
+use self::policy::Allowance;
 pub use self::read::ReadGuard;
 use self::resident::Resident;
 use self::upkeep::Upkeep;
@@ -64,8 +70,8 @@ pub struct Runtime {
     pub loggers: Loggers,
     /// Its background threads.
     pub background: Background,
-    /// Set when an object's log is past its bound, to call off the shadow that holds it up.
-    pub is_overrun: AtomicBool,
+    /// What the cheap checkpoints of its small objects may cost, and those of its large ones.
+    pub allowances: [Mutex<Allowance>; 2],
 }
 
 /// What a handle holds: the object, and the store that it keeps open.
@@ -116,6 +122,9 @@ pub struct Core<T> {
     /// How many calls have tainted it.
     taints: AtomicU64,
     hushing_reads: read::HushingReads,
+    solitary: concurrent::Solitary,
+    /// The stack that a replay of its calls will get.
+    stack: AtomicUsize,
     /// Whether results wait for the disk.
     waits_for_disk: Waits,
     backing: Backing,
@@ -191,21 +200,27 @@ impl<T: Root> Core<T> {
         }
         // The old heap goes first: an image needs its address, and a large state its memory.
         self.install(writing, None);
+        self.rebuild(writing).inspect_err(|error| {
+            *self.upkeep.rebuild_failure.lock() = Some(error.clone());
+        })
+    }
+
+    fn rebuild(&self, writing: &mut Writing<'_, Slot<T>>) -> Result<()> {
         let resident = match &self.backing {
             Backing::Reader(position) => self.reload(&mut position.lock())?,
             Backing::Writer(log) => {
                 let goal = Goal::new(Placement::Heap).until(log.committed());
-                load::load(
-                    &self.folder,
-                    &log.catalog.pin(),
-                    &self.runtime.options,
-                    goal,
-                )?
-                .resident
+                let pinned = log.catalog.pin();
+                let loaded = load::load(&self.folder, &pinned, &self.runtime.options, goal)?;
+                if let Some(divergence) = loaded.replay.findings.divergence {
+                    self.diverged(divergence);
+                }
+                loaded.resident
             }
         };
         self.install(writing, Some(resident));
         self.upkeep.rollbacks.fetch_add(1, Relaxed);
+        *self.upkeep.rebuild_failure.lock() = None;
         self.set_status(Status::Ready);
         tracing::debug!(object = self.folder.object, "rebuilt from its files");
         Ok(())
@@ -218,7 +233,11 @@ impl<T: Root> Core<T> {
             && let Err(error) = self.write()
         {
             tracing::error!(object = self.folder.object, %error, "could not rebuild");
+            if matches!(error, Error::ReplayFailed { .. }) {
+                divergence::say(&format_args!("a call could not be undone: {error}"));
+            }
         }
+        self.note(self.pay_checkpoint());
     }
 
     fn install(&self, slot: &mut Slot<T>, resident: Slot<T>) {

@@ -2,29 +2,37 @@
 
 use std::any::Any;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
 use super::load::{self, Goal, Loaded, Placement};
 use super::resident::{Resident, guarded};
 use super::upkeep::Upkeep;
-use super::{Backing, Closing, Core, Runtime, Status, stored};
+use super::{Backing, Closing, Core, Runtime, Status, divergence, stored};
 use crate::error::{Error, Result};
 use crate::failure::{self, Waits};
+use crate::image::BuildId;
 use crate::journal::catalog::Catalog;
 use crate::journal::folder::{FileId, Folder, Kind};
 use crate::journal::log::Log;
-use crate::journal::manifest::Manifest;
+use crate::journal::manifest::{Manifest, Writer};
 use crate::journal::mend::Source as DataFile;
 use crate::journal::segment::MethodTable;
 use crate::journal::settle::settle;
 use crate::journal::slots::{self, Found, Slots};
 use crate::options::{Durability, Options};
-use crate::report::{Recovery, Source};
+use crate::report::{Divergence, Recovery, Source};
 use crate::scrub::restore_sidecars;
 use crate::state::{self, Identity, Returned, Root, Upgrader};
 use crate::storage::Pace;
 use crate::thread::gate::Gate;
+use crate::thread::stack;
+
+/// Stands for this executable and the Rust type `T` in it, where executables can be told apart.
+pub(super) fn build_mark<T: Root>() -> Option<u64> {
+    BuildId::current().map(|BuildId(id)| id as u64 ^ u64::from(load::type_mark::<T>()))
+}
 
 /// Writes a new object with `state` into the empty `folder`.
 pub fn create<T: Root>(folder: &Folder, options: &Options, state: T) -> Result<()> {
@@ -50,7 +58,10 @@ pub fn create<T: Root>(folder: &Folder, options: &Options, state: T) -> Result<(
         segments: Vec::new(),
         image: None,
         replica: None,
-        writer: Default::default(),
+        writer: Writer {
+            build: build_mark::<T>(),
+            ..Writer::default()
+        },
     };
     Slots::default().write(folder, &manifest)
 }
@@ -94,6 +105,7 @@ struct Climb<'a> {
 struct Reached<T> {
     state: T,
     calls: u64,
+    divergence: Option<Divergence>,
 }
 
 impl Climb<'_> {
@@ -105,6 +117,7 @@ impl Climb<'_> {
             return Ok(Some(Reached {
                 state: loaded.resident.into_state(),
                 calls: loaded.replay.calls,
+                divergence: loaded.replay.findings.divergence,
             }));
         }
         T::upgrade(self);
@@ -118,12 +131,18 @@ impl Climb<'_> {
         &mut self,
         convert: impl FnOnce(Old) -> New,
     ) -> Result<Option<Reached<New>>> {
-        let Some(Reached { state, calls }) = self.reach::<Old>()? else {
+        let Some(Reached {
+            state,
+            calls,
+            divergence,
+        }) = self.reach::<Old>()?
+        else {
             return Ok(None);
         };
         Ok(Some(Reached {
             state: guarded(&self.folder.object, "from", || convert(state))?,
             calls,
+            divergence,
         }))
     }
 }
@@ -135,14 +154,20 @@ impl Upgrader for Climb<'_> {
     }
 }
 
-/// Converts an object that is stored as `Old`, or as a type before it. Returns whether it was.
+/// A conversion that was made.
+pub struct Migration {
+    /// How the replay of the old type went, if not as the calls had.
+    divergence: Option<Divergence>,
+}
+
+/// Converts an object that is stored as `Old`, or as a type before it. `None` if it is neither.
 ///
 /// One update of the manifest swaps the old files for a checkpoint of the new type.
 pub fn migrate<Old: Root, New: Root>(
     folder: &Folder,
     options: &Options,
     convert: impl FnOnce(Old) -> New,
-) -> Result<bool> {
+) -> Result<Option<Migration>> {
     let Found {
         manifest, slots, ..
     } = read_manifest(folder)?;
@@ -152,9 +177,19 @@ pub fn migrate<Old: Root, New: Root>(
         options,
         reached: Ok(None),
     };
-    let Some(Reached { state, calls }) = climb.convert(convert)? else {
-        return Ok(false);
+    let Some(Reached {
+        state,
+        calls,
+        divergence,
+    }) = climb.convert(convert)?
+    else {
+        return Ok(None);
     };
+    let mut migration = Migration { divergence };
+    if let Some(found) = &mut migration.divergence {
+        found.kept = Some(divergence::keep(folder, &manifest, options.parity_percent)?);
+        divergence::announce(found);
+    }
     let catalog = Catalog::new(folder.clone(), manifest, slots, options.parity_percent);
     catalog.secure()?;
     let draft = catalog.draft(Kind::Checkpoint);
@@ -166,13 +201,14 @@ pub fn migrate<Old: Root, New: Root>(
         manifest.checkpoints = vec![checkpoint];
         manifest.segments.clear();
         manifest.image = None;
+        manifest.writer.build = build_mark::<New>();
     })?;
     tracing::info!(
         object = folder.object,
         to = state::identity::<New>().name,
         "migrated"
     );
-    catalog.sweep().map(|()| true)
+    catalog.sweep().map(|()| Some(migration))
 }
 
 /// Reads the manifest of an object that a store may write.
@@ -193,10 +229,9 @@ impl<T: Root> Core<T> {
     pub fn open(runtime: &Arc<Runtime>, folder: Folder, is_new: bool) -> Result<Arc<Self>> {
         let options = &runtime.options;
         let mut found = read_manifest(&folder)?;
+        let mut migration = None;
         if let Err(mismatch) = check_type::<T>(&folder.object, &found.manifest.identity) {
-            if !migrate::<T, T>(&folder, options, |state| state)? {
-                return Err(mismatch);
-            }
+            migration = Some(migrate::<T, T>(&folder, options, |state| state)?.ok_or(mismatch)?);
             found = read_manifest(&folder)?;
         }
         let goal = Goal::new(Placement::Heap).reporting_progress();
@@ -204,6 +239,9 @@ impl<T: Root> Core<T> {
         let mut recovery = report(&loaded, &found);
         let is_suspect =
             loaded.source == Source::Image && !has_its_checkpoint(&folder, &found.manifest)?;
+        let is_settled =
+            recovery.divergence.is_none() && is_settled(&folder, &found.manifest, &loaded)?;
+        let stack = usize::try_from(found.manifest.writer.stack / 9 * 8).unwrap_or(usize::MAX);
         let catalog = Catalog::new(
             folder.clone(),
             found.manifest,
@@ -212,12 +250,24 @@ impl<T: Root> Core<T> {
         );
         catalog.assume(|manifest| {
             manifest.identity = state::identity::<T>();
+            if is_settled {
+                manifest.writer.build = build_mark::<T>();
+            }
             manifest.image = manifest.image.filter(|_| loaded.source == Source::Image);
         });
         let checkpoint = catalog.manifest().checkpoint().file;
         let checkpoint = (loaded.source == Source::Checkpoint).then_some(checkpoint);
         recovery.repaired += restore_sidecars(&catalog, &loaded.replay.survey, checkpoint)?;
         settle(&catalog, &loaded.replay.survey)?;
+        let mut kept = Ok(());
+        if let Some(found) = &mut recovery.divergence {
+            let copied = divergence::keep(&folder, &catalog.manifest(), options.parity_percent);
+            kept = copied.map(|path| found.kept = Some(path));
+            divergence::announce(found);
+        }
+        recovery.divergence = migration
+            .and_then(|it| it.divergence)
+            .or(recovery.divergence);
         if is_new {
             recovery.source = Source::New;
         }
@@ -242,8 +292,21 @@ impl<T: Root> Core<T> {
         if options.flush_on_failure {
             failure::watch(core.this.clone());
         }
+        core.stack.fetch_max(stack, Relaxed);
+        core.upkeep.owes_copy.store(kept.is_err(), Relaxed);
+        if !is_settled {
+            core.owe_checkpoint();
+        }
         core.start_upkeep(loaded.replay.took, is_suspect);
-        core.run_restart_handler()
+        // A state that cannot be written, or finds no room, can still be read.
+        let settled = core
+            .pay_checkpoint()
+            .or_else(|error| match error.io_kind() {
+                Some(_) if !error.is_disk_full() => Err(error),
+                _ => Ok(core.note(Err(error))),
+            });
+        settled
+            .and_then(|()| core.run_restart_handler())
             .inspect_err(|_| _ = core.close(Closing::Discard))?;
         Ok(core)
     }
@@ -276,11 +339,13 @@ impl<T: Root> Core<T> {
         }
         let is_writer = matches!(backing, Backing::Writer(_));
         Arc::new_cyclic(|this| Self {
-            upkeep: Upkeep::new(resident.heap.clone()),
+            upkeep: Upkeep::new(resident.heap.clone(), recovery.divergence.clone()),
             gate: Gate::new(Some(resident), Self::CONCURRENT),
             status: (Status::Ready as u8).into(),
             taints: 0.into(),
             hushing_reads: super::read::HushingReads::of::<T>(),
+            solitary: super::concurrent::Solitary::of::<T>(),
+            stack: (stack::USUAL / 9 * 8).into(),
             waits_for_disk: Waits::new(&runtime.options, is_writer),
             backing,
             runtime: runtime.clone(),
@@ -301,7 +366,19 @@ pub(super) fn report<T>(loaded: &Loaded<T>, found: &Found) -> Recovery {
         repaired: (survey.repairs.len() + found.damaged.len()) as u64,
         trimmed_bytes: survey.trimmed_bytes,
         image_passed_over: loaded.image_passed_over.clone(),
+        divergence: loaded.replay.findings.divergence.clone(),
     }
+}
+
+/// Whether the next recovery is sure to give this state again. What another build wrote can be read
+/// otherwise each time, as when the default of a new field is a random id.
+fn is_settled<T: Root>(folder: &Folder, manifest: &Manifest, loaded: &Loaded<T>) -> Result<bool> {
+    let build = manifest.writer.build;
+    if build.is_some() && build == build_mark::<T>() || loaded.source == Source::Image {
+        return Ok(true);
+    }
+    Ok(loaded.replay.replayed == 0
+        && stored::is_as_stored(folder, manifest.checkpoint(), loaded.resident.state())?)
 }
 
 /// Whether the files that an image let recovery skip are still there, at their full length.

@@ -1,5 +1,7 @@
-//! Runs logged calls again, on the methods that this build has under their logged names.
+//! Runs logged calls again, on the methods that this build has under their logged names, and holds
+//! each result against the one that was logged.
 
+use std::collections::BTreeMap;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pronto_alloc::Heap;
@@ -7,17 +9,29 @@ use pronto_alloc::Heap;
 use super::resident::{self, Resident};
 use crate::codec::{ArgsReader, Droppable};
 use crate::error::{Error, Result};
-use crate::journal::entry::Call;
+use crate::journal::entry::{Call, Facts};
 use crate::journal::folder::FileId;
 use crate::journal::reader::Entry;
 use crate::journal::segment::LoggedMethod;
-use crate::state::{self, Root};
+use crate::options::{Options, ReplayCheck};
+use crate::report::Divergence;
+use crate::state::{self, Outcome, Root, Verdict};
 use crate::thread::frame::{Frame, Mode};
+
+const UNREADABLE: &str = "give a new field #[serde(default)], or open the object and close the \
+                          store with the build that logged it";
+const CONTRADICTED: &str = "an operation depends on more than the state and its arguments (hash \
+                            order, a clock or a random source in a helper, a global?), or has \
+                            changed. No file was changed. Open the object with the build that \
+                            logged it, or go on regardless with replay_check(ReplayCheck::Lenient)";
+const STRICT: &str = "an operation depends on more than the state and its arguments, or has \
+                      changed. No file was changed. If only its result varies, mark it \
+                      #[op(allow_nondeterminism)]; or go on with replay_check(ReplayCheck::Normal)";
 
 /// What this build makes of a logged method.
 #[derive(Clone, Copy)]
 enum Target {
-    Method(u16),
+    Method { index: u16, is_changed: bool },
     Changed,
     Removed,
 }
@@ -29,46 +43,97 @@ struct Obstacle {
     calls: u64,
 }
 
+/// What a replay takes over from an earlier one of the same calls.
+#[derive(Debug, Default)]
+pub struct Hindsight {
+    /// The entries to leave out, as they cannot be replayed.
+    pub left_out: BTreeMap<u64, Divergence>,
+    /// What to give a call that asks for facts, though it logged none. By default, new ones.
+    pub facts: Option<Facts>,
+}
+
+/// How the calls compared with the log.
+#[derive(Debug, Default)]
+pub struct Findings {
+    /// The first call that went otherwise.
+    pub divergence: Option<Divergence>,
+    /// The first reason to stop, if the replay was told to go on past those.
+    pub refusal: Option<Error>,
+    /// The entries that failed under [`ReplayCheck::Lenient`]. Half of one may be in the state.
+    pub failed: BTreeMap<u64, Divergence>,
+    /// The first call that asked for facts that it had not logged.
+    pub unlogged_facts: Option<Divergence>,
+}
+
+impl Findings {
+    /// Counts a call that went otherwise.
+    pub fn note(&mut self, found: Divergence) {
+        let calls = self.divergence.as_ref().map_or(0, |first| first.calls) + 1;
+        let earlier = self.divergence.take().filter(|it| it.call <= found.call);
+        self.divergence = Some(Divergence {
+            calls,
+            ..earlier.unwrap_or(found)
+        });
+    }
+}
+
+/// Why a call gave no result.
+enum Failure {
+    Unreadable(String),
+    Panicked(String),
+}
+
 /// Applies entries to one state.
 pub struct Replayer<'a, T> {
     object: &'a str,
     resident: &'a mut Resident<T>,
-    accepts_changes: bool,
+    options: &'a Options,
+    hindsight: &'a Hindsight,
+    /// Whether a result that differs is only noted, whatever the options say.
+    goes_on: bool,
     droppable: Vec<Droppable>,
     /// The targets of one segment's methods.
     targets: Vec<Target>,
     segment: Option<FileId>,
     /// Once there is one, entries are only counted.
     obstacle: Option<Obstacle>,
+    findings: Findings,
 }
 
 impl<'a, T: Root> Replayer<'a, T> {
-    /// With `accepts_changes`, a method's fingerprint need not match.
-    pub fn new(object: &'a str, resident: &'a mut Resident<T>, accepts_changes: bool) -> Self {
-        let droppable = state::droppable::<T>();
+    /// With `goes_on`, a result that would stop a recovery ends up in [`Findings::refusal`].
+    pub fn new(
+        object: &'a str,
+        resident: &'a mut Resident<T>,
+        options: &'a Options,
+        hindsight: &'a Hindsight,
+        goes_on: bool,
+    ) -> Self {
         Self {
             object,
             resident,
-            accepts_changes,
-            droppable,
+            options,
+            hindsight,
+            goes_on,
+            droppable: state::droppable::<T>(),
             targets: Vec::new(),
             segment: None,
             obstacle: None,
+            findings: Findings::default(),
         }
     }
 
     fn target(&self, logged: &LoggedMethod) -> Target {
-        match T::METHODS
-            .iter()
-            .position(|method| method.name == logged.name)
-        {
-            None => Target::Removed,
-            Some(at)
-                if self.accepts_changes || T::METHODS[at].fingerprint == logged.fingerprint =>
-            {
-                Target::Method(at as u16)
-            }
-            Some(_) => Target::Changed,
+        let Some(at) = T::METHODS.iter().position(|it| it.name == logged.name) else {
+            return Target::Removed;
+        };
+        let is_changed = T::METHODS[at].fingerprint != logged.fingerprint;
+        match is_changed && !self.options.replay_changed_ops {
+            true => Target::Changed,
+            false => Target::Method {
+                index: at as u16,
+                is_changed,
+            },
         }
     }
 
@@ -76,30 +141,34 @@ impl<'a, T: Root> Replayer<'a, T> {
     #[inline]
     pub fn apply(&mut self, entry: Entry<'_>) -> Result<()> {
         if self.segment != Some(entry.segment) {
-            self.targets = entry
-                .methods
-                .iter()
-                .map(|logged| self.target(logged))
-                .collect();
+            self.targets = entry.methods.iter().map(|it| self.target(it)).collect();
             self.segment = Some(entry.segment);
         }
-        let object = self.object;
-        let failed = |method: &str, reason: String| Error::ReplayFailed {
-            object: object.to_owned(),
-            call: entry.number,
-            method: method.to_owned(),
-            reason,
-        };
+        if let Some(left_out) = self.hindsight.left_out.get(&entry.number) {
+            self.findings.note(left_out.clone());
+            return Ok(());
+        }
         for call in entry.call.parts() {
-            let known = call.filter(|call| usize::from(call.method) < self.targets.len());
-            let call = known.ok_or_else(|| failed("?", "its entry is malformed".to_owned()))?;
+            let Some(call) = call.filter(|call| usize::from(call.method) < self.targets.len())
+            else {
+                let malformed =
+                    Divergence::new(self.object, entry.number, "?", "its entry is malformed");
+                return Err(malformed.into_error(UNREADABLE));
+            };
             let name = &entry.methods[usize::from(call.method)].name;
             match (self.targets[usize::from(call.method)], &mut self.obstacle) {
-                (Target::Method(method), None) => {
-                    self.run(Call { method, ..call })
-                        .map_err(|reason| failed(name, reason))?;
+                (Target::Method { index, is_changed }, None) => {
+                    let place = Place {
+                        number: entry.number,
+                        name,
+                    };
+                    match self.run(index, call, place) {
+                        Ok(outcome) if outcome.agrees_with(call.outcome) => {}
+                        Ok(outcome) => self.differs(place, call.outcome, outcome, is_changed)?,
+                        Err(failure) => return self.fails(place, failure),
+                    }
                 }
-                (Target::Method(_), Some(_)) => {}
+                (Target::Method { .. }, Some(_)) => {}
                 (_, Some(obstacle)) => obstacle.calls += u64::from(obstacle.method == *name),
                 (target, None) => {
                     let removed = matches!(target, Target::Removed);
@@ -115,29 +184,96 @@ impl<'a, T: Root> Replayer<'a, T> {
     }
 
     #[inline]
-    fn run(&mut self, call: Call<'_>) -> Result<(), String> {
+    fn run(&mut self, method: u16, call: Call<'_>, place: Place<'_>) -> Result<Outcome, Failure> {
         let (state, heap) = self.resident.parts();
         let args = ArgsReader::new(call.args).allowing(&self.droppable);
         let scope = heap.map(Heap::enter);
-        let frame = Frame::enter(Mode::Replaying, call.facts);
-        let outcome = catch_unwind(AssertUnwindSafe(|| state.replay(call.method, args)));
+        let frame = Frame::enter(Mode::Replaying, call.facts.or(self.hindsight.facts));
+        let outcome = catch_unwind(AssertUnwindSafe(|| state.replay(method, args)));
         let trace = frame.leave();
         drop(scope);
+        if trace.used_facts && call.facts.is_none() && self.findings.unlogged_facts.is_none() {
+            let reason = "it used now() or random(), which it had not, and that changed the state";
+            self.findings.unlogged_facts = Some(place.found(self.object, reason));
+        }
         match outcome {
-            Ok(decoded) => decoded.map(drop).map_err(|error| error.to_string()),
+            Ok(decoded) => decoded.map_err(|error| Failure::Unreadable(error.to_string())),
             // The live call committed and then panicked at this same place, and was not undone.
-            Err(_) if trace.passed_commit && T::METHODS[usize::from(call.method)].concurrent => {
+            Err(_)
+                if trace.passed_commit
+                    && T::METHODS[usize::from(method)].concurrent
+                    && call.outcome == Outcome::UNCHECKED =>
+            {
                 let _scope = heap.map(Heap::enter);
                 let _frame = Frame::enter(Mode::Building, None);
                 state::clear_poison(state);
-                Ok(())
+                Ok(Outcome::UNCHECKED)
             }
-            Err(payload) => Err(format!("it panicked: {}", resident::message(&*payload))),
+            Err(payload) => Err(Failure::Panicked(resident::message(&*payload))),
         }
     }
 
+    /// Asking for a changed method's new code is asking for its new results, failures included.
+    #[cold]
+    fn differs(
+        &mut self,
+        place: Place<'_>,
+        was: Outcome,
+        is: Outcome,
+        is_changed: bool,
+    ) -> Result<()> {
+        let name = |outcome: Outcome| match outcome.verdict {
+            Verdict::Unchecked | Verdict::Value => "a value".to_owned(),
+            verdict => format!("`{verdict:?}`"),
+        };
+        let reason = match was.verdict == is.verdict {
+            true => "it returned another value than it had".to_owned(),
+            false => format!(
+                "it had returned {}, and now returned {}",
+                name(was),
+                name(is)
+            ),
+        };
+        let found = place.found(self.object, &reason);
+        let advice = match self.options.replay_check {
+            ReplayCheck::Lenient => None,
+            _ if was.contradicts(is) && !is_changed => Some(CONTRADICTED),
+            ReplayCheck::Strict => Some(STRICT),
+            ReplayCheck::Normal => None,
+        };
+        match advice.map(|advice| found.clone().into_error(advice)) {
+            Some(refusal) if !self.goes_on => return Err(refusal),
+            refusal => self.findings.refusal = self.findings.refusal.take().or(refusal),
+        }
+        self.findings.note(found);
+        Ok(())
+    }
+
+    #[cold]
+    fn fails(&mut self, place: Place<'_>, failure: Failure) -> Result<()> {
+        let (mut reason, advice) = match failure {
+            Failure::Unreadable(reason) => (reason, UNREADABLE),
+            Failure::Panicked(message) => (format!("it panicked: {message}"), CONTRADICTED),
+        };
+        if self.options.replay_check != ReplayCheck::Lenient {
+            // A call that went otherwise before it is the likelier cause.
+            if let Some(Divergence { call, method, .. }) = &self.findings.divergence {
+                reason += &format!(" (call {call}, to `{method}`, had already gone otherwise)");
+            }
+            return Err(place.found(self.object, &reason).into_error(advice));
+        }
+        let found = place.found(self.object, &format!("it was left out, as {reason}"));
+        self.findings.failed.insert(place.number, found);
+        let (state, heap) = self.resident.parts();
+        resident::guarded(self.object, "default", || {
+            let _scope = heap.map(Heap::enter);
+            let _frame = Frame::enter(Mode::Building, None);
+            state::clear_poison(state);
+        })
+    }
+
     /// Ends the replay. Skipped fields are reset, so that they do not tell how long it was.
-    pub fn finish(self) -> Result<()> {
+    pub fn finish(self) -> Result<Findings> {
         if let Some(Obstacle {
             method,
             removed,
@@ -151,6 +287,30 @@ impl<'a, T: Root> Replayer<'a, T> {
                 removed,
             });
         }
-        self.resident.reset_skipped(self.object)
+        self.resident.reset_skipped(self.object)?;
+        Ok(self.findings)
     }
+}
+
+/// Which call is being replayed.
+#[derive(Clone, Copy)]
+struct Place<'a> {
+    number: u64,
+    name: &'a str,
+}
+
+impl Place<'_> {
+    #[cold]
+    fn found(self, object: &str, reason: &str) -> Divergence {
+        Divergence::new(object, self.number, self.name, reason)
+    }
+}
+
+/// Takes a difference that shows only once the replay is over.
+pub fn admit(findings: &mut Findings, found: Divergence, options: &Options) -> Result<()> {
+    if options.replay_check == ReplayCheck::Strict {
+        return Err(found.into_error(STRICT));
+    }
+    findings.note(found);
+    Ok(())
 }

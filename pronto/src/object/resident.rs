@@ -12,10 +12,7 @@ use crate::error::{Error, Result};
 use crate::image;
 use crate::state::{self, Root};
 use crate::thread::frame::{Frame, Mode};
-
-/// A state can nest deeper than any checkpoint, and dropping it recurses as deep. Only the pages
-/// that are used cost memory.
-const DROP_STACK: usize = 256 << 20;
+use crate::thread::stack;
 
 /// Why objects of type `T` cannot have a heap and images, if they cannot.
 pub fn heapless_because<T: Root>() -> Option<String> {
@@ -35,8 +32,6 @@ pub fn scratch_heap<T: Root>() -> Option<Heap> {
 pub struct Resident<T> {
     /// Absent only once it has been taken or is being dropped.
     state: Option<Box<T>>,
-    /// Drops the state. It is chosen where `T: Send` is known.
-    discard: fn(Box<T>, Option<&Heap>),
     /// The heap.
     pub heap: Option<Arc<Heap>>,
 }
@@ -46,7 +41,6 @@ impl<T: Root> Resident<T> {
     pub fn new(state: Box<T>, heap: Option<Arc<Heap>>) -> Self {
         Self {
             state: Some(state),
-            discard,
             heap,
         }
     }
@@ -115,23 +109,15 @@ impl<T: Root> Resident<T> {
 
 impl<T> Drop for Resident<T> {
     fn drop(&mut self) {
-        if let Some(state) = self.state.take() {
-            (self.discard)(state, self.heap.as_deref());
-        }
-    }
-}
-
-fn discard<T: Send>(state: Box<T>, heap: Option<&Heap>) {
-    let mut state = Some(state);
-    let mut drop_state = || {
-        let _scope = heap.map(Heap::enter);
-        // The state may be half-changed, so its destructors may well panic. That only leaks.
-        _ = catch_unwind(AssertUnwindSafe(|| drop(state.take())));
-    };
-    let thread = std::thread::Builder::new().stack_size(DROP_STACK);
-    let job = &mut drop_state;
-    if std::thread::scope(|scope| thread.spawn_scoped(scope, job).map(|it| it.join()).is_err()) {
-        drop_state();
+        let Some(state) = self.state.take() else {
+            return;
+        };
+        // A state can nest deeper than any checkpoint, and dropping it recurses as deep.
+        stack::with(stack::USUAL, || {
+            let _scope = self.heap.as_deref().map(Heap::enter);
+            // The state may be half-changed, so its destructors may well panic. That only leaks.
+            _ = catch_unwind(AssertUnwindSafe(|| drop(state)));
+        });
     }
 }
 

@@ -3,6 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
+use super::checkpoint::Role;
 use crate::error::Result;
 use crate::journal::manifest::ImageRef;
 use crate::scrub::Live;
@@ -14,7 +15,7 @@ impl<T: Root> Live for Core<T> {
         // It stays set if this fails, so that background work and closing try again.
         self.upkeep.is_suspect.store(true, Relaxed);
         log.discard_spare();
-        self.checkpoint_live(log, u64::MAX).map(drop)
+        self.checkpoint_live(log, Role::Base)
     }
 
     fn drop_image(&self, image: ImageRef) -> Result<()> {

@@ -1,34 +1,28 @@
-//! Takes images and checkpoints. Each starts with a cut of the log, so it falls between segments.
+//! Takes images, and the turn that keeps an object's snapshots apart.
 //!
-//! All of it runs under `upkeep.snapshotting`. That makes this the only code that drops files from
-//! the manifest.
+//! An image starts with a cut of the log, so it falls between segments.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Instant;
 
 use parking_lot::MutexGuard;
 use pronto_alloc::Heap;
 
-use super::load::{self, Goal, Placement};
-use super::policy::{Due, LEAST_IMAGE};
+use super::checkpoint::Role;
+use super::load;
+use super::policy::PATIENCE;
 use super::resident::Resident;
-use super::stored::{self, Print, Written};
-use super::upkeep::Schedule;
-use super::{Backing, Core, Status, ready};
+use super::schedule::Schedule;
+use super::{Core, Status, ready};
 use crate::error::{Error, IoContext, Result};
 use crate::image::{self, Begun, Token};
-use crate::journal::folder::Kind;
 use crate::journal::log::Log;
-use crate::journal::manifest::{CheckpointRef, ImageRef};
+use crate::journal::manifest::ImageRef;
 use crate::state::{self, Root};
 use crate::thread::deadlock::Stuck;
 use crate::thread::frame;
 
-/// A state this small is serialised in about a millisecond: less than a replay would cost.
-const BRIEF: u64 = 512 << 10;
-/// How long a background image waits for readers, while new readers wait behind it.
-const PATIENCE: Duration = Duration::from_millis(20);
 /// The elements checked for stray pointers while writers wait. Loading the image checks the rest.
 const SAMPLE: usize = if cfg!(debug_assertions) {
     64 << 10
@@ -54,16 +48,7 @@ impl<T: Root> Core<T> {
         {
             return Ok(());
         }
-        self.checkpoint_live(log, u64::MAX).map(drop)
-    }
-
-    pub(crate) fn checkpoint(&self) -> Result<()> {
-        let log = self.log()?;
-        self.upkeep.checkpoint_is_asked.store(true, Relaxed);
-        let turn = self.take_turn();
-        self.upkeep.checkpoint_is_asked.store(false, Relaxed);
-        let _turn = turn?;
-        self.checkpoint_live(log, u64::MAX).map(drop)
+        self.checkpoint_live(log, Role::Base)
     }
 
     /// Waits for other snapshots, which may in turn be waiting for the gate.
@@ -90,52 +75,22 @@ impl<T: Root> Core<T> {
         else {
             return Err(error);
         };
-        match log.failure().map(|_| self.checkpoint_live(log, u64::MAX)) {
+        match log.failure().map(|_| self.checkpoint_live(log, Role::Base)) {
             Some(Err(_)) => Err(error),
             _ => Ok(()),
         }
     }
 
-    pub(super) fn snapshot_in_background(&self, log: &Log, due: Due) -> Result<()> {
-        let heap_bytes = self.imaged_heap().map(|heap| heap.stats().used);
-        if due == Due::LiveCheckpoint {
-            return self.checkpoint_live(log, u64::MAX).map(drop);
-        }
-        // On a full disk the checkpoint may still fit, and is what frees space.
-        _ = log.prepare_for_cut();
-        let is_large = heap_bytes.is_some_and(|bytes| bytes >= LEAST_IMAGE);
-        if due == Due::Image || (is_large && !self.images_rest()) {
-            let writing = self
-                .gate
-                .write_within(PATIENCE)
-                .filter(|_| self.status() == Status::Ready);
-            let started =
-                writing.and_then(|writing| self.start_image(log, ready(writing.as_ref())));
-            let outcome =
-                started.map_or(Ok(()), |started| self.finish_image(log, started).map(drop));
-            if due == Due::Image {
-                return outcome;
-            }
-            self.note(outcome);
-        } else if !is_large
-            && log.catalog.manifest().checkpoint().size < BRIEF
-            && self.checkpoint_live(log, BRIEF)?
-        {
+    /// Takes an image, unless readers hold the gate for long.
+    pub(super) fn image_in_background(&self, log: &Log) -> Result<()> {
+        let writing = self.gate.write_within(PATIENCE);
+        let Some(writing) = writing.filter(|_| self.status() == Status::Ready) else {
+            self.rest_images(PATIENCE * 5);
             return Ok(());
-        }
-        match self.checkpoint_by_replay(log) {
-            Err(
-                error @ (Error::Damaged { .. }
-                | Error::ReplayFailed { .. }
-                | Error::Incompatible { .. }),
-            ) => {
-                // Memory now holds the only good copy.
-                self.upkeep.is_suspect.store(true, Relaxed);
-                self.note(Err(error));
-                self.checkpoint_live(log, u64::MAX).map(drop)
-            }
-            other => other,
-        }
+        };
+        let started = self.start_image(log, ready(writing.as_ref()));
+        drop(writing);
+        started.map_or(Ok(()), |started| self.finish_image(log, started).map(drop))
     }
 
     /// The heap, if images of it can be taken.
@@ -166,8 +121,8 @@ impl<T: Root> Core<T> {
         let started = Started {
             begun: begun.ok()?,
             start: pause,
-            tail_nanos: self.upkeep.tail_nanos.load(Relaxed),
-            calls: self.cut(log),
+            tail_nanos: self.upkeep.tail_nanos.swap(0, Relaxed),
+            calls: log.cut(),
         };
         self.upkeep.note_pause(pause);
         Some(started)
@@ -237,91 +192,6 @@ impl<T: Root> Core<T> {
             image.map(|image| Token(image.token)),
         )
         .doing("tidy", &path)
-    }
-
-    pub(super) fn cut(&self, log: &Log) -> u64 {
-        self.upkeep.tail_nanos.store(0, Relaxed);
-        log.cut()
-    }
-
-    /// Checkpoints the live state, unless it is larger than `limit`. Returns whether it did.
-    pub(super) fn checkpoint_live(&self, log: &Log, limit: u64) -> Result<bool> {
-        let draft = log.catalog.draft(Kind::Checkpoint);
-        let reading = self.view()?;
-        let pause = Instant::now();
-        let state = ready(reading.as_ref()).state();
-        let written = stored::write_within(&self.folder, draft.file, log.committed(), state, limit);
-        if matches!(written, Ok(Some(_))) {
-            self.cut(log);
-        }
-        drop(reading);
-        self.upkeep.note_pause(pause);
-        let Some(written) = written? else {
-            return Ok(false);
-        };
-        self.finish_checkpoint(log, written).map(|()| true)
-    }
-
-    pub(super) fn finish_checkpoint(&self, log: &Log, written: Written<'_>) -> Result<()> {
-        self.publish(log, written.finish::<T>(log.catalog.parity_percent)?)
-    }
-
-    pub(super) fn publish(&self, log: &Log, checkpoint: CheckpointRef) -> Result<()> {
-        let is_suspect = self.upkeep.is_suspect.load(Relaxed);
-        let keep_calls = if is_suspect {
-            0
-        } else {
-            self.runtime.options.keep_calls
-        };
-        match log.sync() {
-            Ok(()) => {
-                if keep_calls > 0 {
-                    // A recovery skips kept log too. A failure here comes again below.
-                    _ = log.protect();
-                }
-                log.update(|manifest| manifest.add_checkpoint(checkpoint, keep_calls))?;
-            }
-            Err(_) if log.committed() == checkpoint.calls => log.restart(checkpoint)?,
-            Err(error) => return Err(error),
-        }
-        self.upkeep.is_suspect.store(false, Relaxed);
-        self.upkeep.checkpoints.fetch_add(1, Relaxed);
-        let CheckpointRef { calls, size, .. } = checkpoint;
-        tracing::info!(
-            object = self.folder.object,
-            calls,
-            bytes = size,
-            "wrote a checkpoint"
-        );
-        log.catalog
-            .sweep()
-            .and_then(|()| self.drop_old_images())
-            .and_then(|()| log.protect())
-    }
-
-    pub(crate) fn verify(&self) -> Result<()> {
-        frame::refuse_nested()?;
-        let reading = self.view()?;
-        if reading.is_leased() {
-            return Err(self.stuck(Stuck::OnItself));
-        }
-        let live = Print::of(&self.folder.object, ready(reading.as_ref()).state())?;
-        let is_alike = match &self.backing {
-            Backing::Writer(log) => {
-                let (pinned, calls) = (log.catalog.pin(), log.committed());
-                drop(reading);
-                let goal = Goal::new(Placement::Plain).until(calls);
-                let shadow = load::load::<T>(&self.folder, &pinned, &self.runtime.options, goal)?;
-                Print::of(&self.folder.object, shadow.resident.state())? == live
-            }
-            Backing::Reader(position) => self.replays_alike(live, position)?,
-        };
-        match is_alike {
-            true => Ok(()),
-            false => Err(Error::Diverged {
-                object: self.folder.object.clone(),
-            }),
-        }
     }
 }
 

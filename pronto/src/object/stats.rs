@@ -52,6 +52,7 @@ impl<T: Root> Core<T> {
             },
             huge_pages: heap.is_some_and(|heap| heap.huge_pages),
             images_off: self.imaged_heap().is_none().then(|| self.why_no_images()),
+            divergence: upkeep.divergence.lock().clone(),
             background_error: upkeep.trouble.lock().clone(),
         }
     }

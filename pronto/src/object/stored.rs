@@ -1,19 +1,22 @@
 //! Typed checkpoints. One is read back and compared with its source before a manifest names it.
 
 use std::io;
+use std::path::Path;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use pronto_alloc::Heap;
 
-use super::policy::LEAST_IMAGE;
-use super::resident::{Resident, guarded, scratch_heap};
-use crate::codec::{self, Digest, ErrorKind};
+use super::proof::Proof;
+use super::resident::{Resident, guarded};
+use crate::codec::{self, ByteSum, Digest, ErrorKind};
 use crate::error::{Error, IoContext, Result};
 use crate::journal::checkpoint::{Reader, Writer};
 use crate::journal::folder::{FileId, Folder};
 use crate::journal::manifest::CheckpointRef;
 use crate::journal::mend::Repair;
 use crate::state::{self, Root};
+use crate::thread::aside;
 use crate::thread::frame::{Frame, Mode};
 
 /// The error for a value that the codec refused.
@@ -36,7 +39,7 @@ pub struct Print {
 }
 
 /// Refuses a state whose sharing no checkpoint could bring back. A cycle would hang serde.
-fn sharing<T: Root>(object: &str, state: &T) -> Result<state::Sharing> {
+pub(super) fn sharing<T: Root>(object: &str, state: &T) -> Result<state::Sharing> {
     state::sharing(state).map_err(|reason| Error::Unstorable {
         object: object.to_owned(),
         reason,
@@ -57,32 +60,62 @@ impl Print {
     }
 }
 
-/// A checkpoint that is written, but neither synced nor checked.
-pub struct Written<'a> {
-    folder: &'a Folder,
-    writer: Writer<'a>,
-    print: Print,
+/// Why a state was not serialised.
+pub(super) enum Fault {
+    State(Error),
+    Io(io::Error),
+}
+
+impl Fault {
+    /// The error, for bytes that went to `path`.
+    pub fn at(self, path: &Path) -> Error {
+        match self {
+            Self::State(error) => error,
+            Self::Io(error) => Err::<(), _>(error).doing("write", path).unwrap_err(),
+        }
+    }
 }
 
 /// Passes bytes on until a limit is spent.
-struct Budget<'a, 'b> {
-    writer: &'a mut Writer<'b>,
-    limit: u64,
-    spent: bool,
+struct Budget<'a> {
+    out: &'a mut dyn io::Write,
+    left: Option<u64>,
 }
 
-impl io::Write for Budget<'_, '_> {
+impl io::Write for Budget<'_> {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.spent = self.writer.size() + bytes.len() as u64 > self.limit;
-        if self.spent {
-            Err(io::ErrorKind::FileTooLarge.into())
-        } else {
-            self.writer.write(bytes)
-        }
+        self.left = self.left.and_then(|it| it.checked_sub(bytes.len() as u64));
+        self.left.ok_or(io::ErrorKind::FileTooLarge)?;
+        self.out.write_all(bytes).map(|()| bytes.len())
     }
 
     fn flush(&mut self) -> io::Result<()> {
         Ok(())
+    }
+}
+
+/// Writes `state` to `out`, and takes its proof. `None` if it is larger than `limit`.
+pub(super) fn serialise<T: Root>(
+    object: &str,
+    state: &T,
+    out: &mut dyn io::Write,
+    limit: u64,
+) -> Result<Option<Proof>, Fault> {
+    let (sharing, left) = (sharing(object, state).map_err(Fault::State)?, Some(limit));
+    let mut budget = Budget { out, left };
+    let written = guarded(object, "serialize", || {
+        codec::write_state(state, &mut budget)
+    });
+    match written
+        .map_err(Fault::State)?
+        .map_err(codec::Error::into_io)
+    {
+        Ok(()) => Proof::of(object, state, sharing)
+            .map(Some)
+            .map_err(Fault::State),
+        Err(_) if budget.left.is_none() => Ok(None),
+        Err(Ok(error)) => Err(Fault::Io(error)),
+        Err(Err(error)) => Err(Fault::State(unstorable(object, &error))),
     }
 }
 
@@ -94,27 +127,20 @@ pub fn write_within<'a, T: Root>(
     state: &T,
     limit: u64,
 ) -> Result<Option<Written<'a>>> {
-    sharing(&folder.object, state)?;
-    let mut writer = Writer::create(folder, file, calls)?;
-    let mut budget = Budget {
-        writer: &mut writer,
-        limit,
-        spent: false,
-    };
-    match guarded(&folder.object, "serialize", || {
-        codec::write_state(state, &mut budget)
-    })? {
-        Ok(()) => Ok(Some(Written {
-            folder,
-            writer,
-            print: Print::of(&folder.object, state)?,
-        })),
-        Err(_) if budget.spent => Ok(None),
-        Err(error) => match error.into_io() {
-            Ok(error) => Err(error).doing("write", &folder.data_path(file)),
-            Err(error) => Err(unstorable(&folder.object, &error)),
-        },
-    }
+    let (start, mut writer) = (Instant::now(), Writer::create(folder, file, calls)?);
+    let proof = serialise(&folder.object, state, &mut writer, limit);
+    let proof = proof.map_err(|fault| fault.at(&folder.data_path(file)))?;
+    Ok(proof.map(|proof| Written::new(folder, writer, proof, start.elapsed())))
+}
+
+/// As [`write_within`], with no limit.
+pub(super) fn write_whole<'a, T: Root>(
+    folder: &'a Folder,
+    file: FileId,
+    calls: u64,
+    state: &T,
+) -> Result<Written<'a>> {
+    Ok(write_within(folder, file, calls, state, u64::MAX)?.expect("there is no limit"))
 }
 
 /// Writes a state that nothing else needs, and frees it before reading it back.
@@ -125,40 +151,75 @@ pub fn write<T: Root>(
     resident: Resident<T>,
     parity_percent: u8,
 ) -> Result<CheckpointRef> {
-    let written = write_within(folder, file, calls, resident.state(), u64::MAX)?;
+    let written = write_whole(folder, file, calls, resident.state())?;
     drop(resident);
-    written
-        .expect("there is no limit")
-        .finish::<T>(parity_percent)
+    written.finish::<T>(parity_percent)
 }
 
-impl Written<'_> {
+/// A checkpoint that is written, but neither synced nor checked.
+pub struct Written<'a> {
+    folder: &'a Folder,
+    writer: Writer<'a>,
+    proof: Box<Proof>,
+    /// How long serialising took.
+    took: Duration,
+}
+
+impl<'a> Written<'a> {
+    pub(super) fn new(
+        folder: &'a Folder,
+        writer: Writer<'a>,
+        proof: Proof,
+        took: Duration,
+    ) -> Self {
+        Self {
+            folder,
+            writer,
+            proof: Box::new(proof),
+            took,
+        }
+    }
+
     /// Makes the checkpoint durable, and shows that it gives back the state it was made from.
     pub fn finish<T: Root>(self, parity_percent: u8) -> Result<CheckpointRef> {
-        let object = &self.folder.object;
-        let inexact = |reason: &str| Error::Unstorable {
-            object: object.clone(),
-            reason: format!("its state would not come back exactly from a checkpoint ({reason})"),
-        };
         let checkpoint = self.writer.finish(parity_percent)?;
-        let heap = (checkpoint.size >= LEAST_IMAGE).then(scratch_heap::<T>);
-        let copy = match read::<T>(self.folder, checkpoint, heap.flatten()) {
-            Err(Error::Incompatible { reason, .. }) => return Err(inexact(&reason)),
-            other => other?.resident,
-        };
-        let print = Print::of(object, copy.state())?;
-        if print.sharing != self.print.sharing
-            && let Some(refusal) = self.print.sharing.refusal()
-        {
-            return Err(inexact(&refusal));
-        }
-        if print != self.print {
-            return Err(inexact(
-                "look for untagged variants that read alike, or a lossy serde attribute",
-            ));
-        }
+        self.proof.check::<T>(self.folder, checkpoint)?;
         Ok(checkpoint)
     }
+
+    /// As [`Written::finish`], for a background thread. It is [`Error::Closed`] if the user's code
+    /// takes so long that it must be waiting for a lock.
+    pub(super) fn finish_aside<T: Root>(self, parity_percent: u8) -> Result<CheckpointRef> {
+        const PATIENCE: Duration = Duration::from_secs(2);
+        let checkpoint = self.writer.finish(parity_percent)?;
+        let (folder, proof, path) = (self.folder.clone(), self.proof, &self.folder.path);
+        let check = move |answer: &dyn Fn(Result<()>)| {
+            let copy = proof.check::<T>(&folder, checkpoint);
+            answer(copy.as_ref().map(drop).map_err(Error::clone));
+        };
+        let deadline = Instant::now() + PATIENCE + self.took * 40;
+        let checked = aside::run(check, || Instant::now() > deadline).doing("check", path)?;
+        checked.unwrap_or_else(|| Err(Error::Closed { path: path.clone() }))?;
+        Ok(checkpoint)
+    }
+}
+
+/// Whether `state`, which was read from `checkpoint`, would be written as the same bytes in some
+/// order. It would not if reading it made up a value, such as the default of a new field.
+pub(super) fn is_as_stored<T: Root>(
+    folder: &Folder,
+    checkpoint: CheckpointRef,
+    state: &T,
+) -> Result<bool> {
+    let (mut stored, mut now) = (ByteSum::default(), ByteSum::default());
+    let mut reader = io::BufReader::with_capacity(256 << 10, Reader::open(folder, checkpoint)?);
+    io::copy(&mut reader, &mut stored).doing("read", &folder.data_path(checkpoint.file))?;
+    let written = sharing(&folder.object, state).and_then(|_| {
+        guarded(&folder.object, "serialize", || {
+            codec::write_state(state, &mut now)
+        })
+    });
+    Ok(matches!(written, Ok(Ok(()))) && now == stored)
 }
 
 /// A checkpoint's state.

@@ -13,19 +13,18 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use pronto_alloc::Heap;
 
-use super::policy::{Backlog, Due};
+use super::brake::Brake;
+use super::policy::LEAST_IMAGE;
+use super::schedule::Schedule;
 use super::{Core, Status};
 use crate::background::Lane;
 use crate::error::{Error, Result};
+use crate::journal::folder::FileId;
 use crate::journal::log::{Chores, Log};
+use crate::report::Divergence;
 use crate::state::Root;
 
-const SYNC_AFTER: Duration = Duration::from_millis(100);
-/// An object with no call for this long is idle.
-const IDLE_AFTER: Duration = Duration::from_millis(500);
-/// A writer that touches the whole heap moves at an image's pace, so after one, automatic images
-/// wait this many times as long as it took.
-const IMAGE_REST: u32 = 10;
+pub(super) const SYNC_AFTER: Duration = Duration::from_millis(100);
 /// On average one quick call in this many is timed.
 const SAMPLE_EVERY: u32 = 128;
 /// After a call this slow the next is timed too.
@@ -47,46 +46,103 @@ pub(super) struct Upkeep {
     pub snapshotting: Mutex<Schedule>,
     /// Tells background work to give up.
     pub closing: AtomicBool,
-    /// A caller waits for its turn to write a checkpoint, which makes a shadow's needless.
-    pub checkpoint_is_asked: AtomicBool,
-    /// The files under the image are not whole, so the next checkpoint must come from memory.
+    /// The files are not whole, so the next checkpoint replaces them all.
     pub is_suspect: AtomicBool,
+    /// Counts the times that the state became one that the files might not give again. A checkpoint
+    /// is owed while this is above `debts_paid`.
+    pub debts: AtomicU64,
+    pub debts_at_draft: AtomicU64,
+    pub debts_paid: AtomicU64,
+    /// The files of a replay that went otherwise have yet to be copied.
+    pub owes_copy: AtomicBool,
+    pub divergence: Mutex<Option<Divergence>>,
+    /// Why the object has no state, while it has none.
+    pub rebuild_failure: Mutex<Option<Error>>,
+    /// The newest checkpoint, if it is an interim one.
+    pub interim: Mutex<Option<FileId>>,
+    /// The size of the checkpoint that is being written, so far, and that of the heap it is of.
+    pub draft_bytes: AtomicU64,
+    pub heap_at_draft: AtomicU64,
+    pub record: Mutex<Record>,
+    pub brake: Mutex<Option<Brake>>,
+    /// How much log may be written before a writer looks at its size.
+    pub look_at: AtomicU64,
     /// An estimate of the time that replaying the calls since the last snapshot would take.
     pub tail_nanos: AtomicU64,
     pub trouble: Mutex<Option<Error>>,
     /// The futures that wait for a sync. While there are any, one is queued.
     pub wakers: Mutex<Vec<Waker>>,
-    images_rest_until: Mutex<Option<Instant>>,
     parity_is_queued: AtomicBool,
-    snapshot_is_queued: AtomicBool,
+    pub snapshot_is_queued: AtomicBool,
     pub checkpoints: AtomicU64,
     pub images: AtomicU64,
     pub rollbacks: AtomicU64,
     pub longest_pause_nanos: AtomicU64,
 }
 
+/// What earlier snapshots have shown.
 #[derive(Default)]
-pub(super) struct Schedule {
-    pub last_cost: Duration,
+pub(super) struct Record {
+    /// The bytes of the last checkpoint for each byte of the heap, if both were large enough to tell.
+    pub density: Option<f64>,
+    /// The nanoseconds that the last large checkpoint took for each byte.
+    pub slowness: Option<f64>,
     /// Set after a failure, so that attempts take a bounded share of the time.
-    pub not_before: Option<Instant>,
-    last_seen: Option<Seen>,
-    /// Whether a look is queued, to see if the object has gone idle.
-    is_watching: bool,
+    pub fails_until: Option<Instant>,
+    pub images_rest_until: Option<Instant>,
+    forks_rest_until: Option<Instant>,
 }
 
-/// When the object was first seen with this many calls.
-struct Seen {
-    calls: u64,
-    at: Instant,
+fn is_ahead(time: Option<Instant>) -> bool {
+    time.is_some_and(|time| Instant::now() < time)
 }
 
 impl Upkeep {
-    pub fn new(heap: Option<Arc<Heap>>) -> Self {
+    pub fn new(heap: Option<Arc<Heap>>, divergence: Option<Divergence>) -> Self {
         Self {
             heap: Mutex::new(heap),
+            divergence: Mutex::new(divergence),
             ..Self::default()
         }
+    }
+
+    /// The bytes in use in the heap, if that holds the whole state.
+    pub fn heap_bytes(&self) -> Option<u64> {
+        let heap = self.heap.lock();
+        Some(heap.as_ref().filter(|heap| !heap.spilled())?.stats().used)
+    }
+
+    pub fn is_failing(&self) -> bool {
+        is_ahead(self.record.lock().fails_until)
+    }
+
+    pub fn images_rest(&self) -> bool {
+        is_ahead(self.record.lock().images_rest_until)
+    }
+
+    pub fn may_fork(&self) -> bool {
+        !is_ahead(self.record.lock().forks_rest_until)
+    }
+
+    /// What went wrong with one fork is likely to go wrong with the next.
+    pub fn rest_forks(&self) {
+        self.record.lock().forks_rest_until = Some(Instant::now() + Duration::from_secs(60));
+    }
+
+    /// How long a checkpoint of `bytes` is expected to take.
+    pub fn checkpoint_time(&self, bytes: u64) -> Duration {
+        let slowness = self.record.lock().slowness.unwrap_or(4.0);
+        Duration::from_millis(100) + Duration::from_nanos((bytes as f64 * slowness) as u64)
+    }
+
+    /// Takes note of a checkpoint of `bytes` that has been published.
+    pub fn note_published(&self, bytes: u64) {
+        let heap = self.heap_at_draft.load(Relaxed);
+        self.record.lock().density = (heap >= LEAST_IMAGE).then(|| bytes as f64 / heap as f64);
+        self.debts_paid
+            .store(self.debts_at_draft.load(Relaxed), Relaxed);
+        self.checkpoints.fetch_add(1, Relaxed);
+        *self.brake.lock() = None;
     }
 
     /// Starts timing this call, if it is its turn.
@@ -176,125 +232,7 @@ impl<T: Root> Core<T> {
                 core.note(core.log().and_then(Log::protect));
             });
         }
-        // The snapshot lane cannot see this while it is busy with a shadow, of any object.
-        if self.sizes(log).due(self.runtime.options.snapshots) == Some(Due::LiveCheckpoint) {
-            self.runtime.is_overrun.store(true, Relaxed);
-        }
         self.queue_snapshot(Duration::ZERO);
-    }
-
-    fn queue_snapshot(&self, delay: Duration) {
-        if !self.upkeep.snapshot_is_queued.swap(true, Relaxed) {
-            self.submit(Lane::Snapshot, delay, Self::snapshot_if_due);
-        }
-    }
-
-    /// Holds automatic images back after one that `took` so long. A simulated store has no clock.
-    pub(super) fn rest_images(&self, took: Duration) {
-        if self.runtime.options.background_threads {
-            let rest = took * IMAGE_REST;
-            *self.upkeep.images_rest_until.lock() = Some(Instant::now() + rest);
-            // The object may be idle by then, with an image due.
-            self.submit(Lane::Snapshot, rest, |core| {
-                core.queue_snapshot(Duration::ZERO)
-            });
-        }
-    }
-
-    pub(super) fn images_rest(&self) -> bool {
-        let until = *self.upkeep.images_rest_until.lock();
-        until.is_some_and(|until| Instant::now() < until)
-    }
-
-    fn snapshot_if_due(&self) {
-        self.upkeep.snapshot_is_queued.store(false, Relaxed);
-        let (Ok(log), Some(mut schedule)) = (self.log(), self.upkeep.snapshotting.try_lock())
-        else {
-            return;
-        };
-        let is_resting = schedule
-            .not_before
-            .is_some_and(|time| Instant::now() < time);
-        if self.upkeep.closing.load(Relaxed)
-            || (is_resting && self.runtime.options.background_threads)
-        {
-            return;
-        }
-        let is_unsafe = self.upkeep.is_suspect.load(Relaxed) || log.failure().is_some();
-        let (backlog, policy) = (
-            self.backlog(log, &mut schedule),
-            self.runtime.options.snapshots,
-        );
-        let Some(due) = is_unsafe
-            .then_some(Due::LiveCheckpoint)
-            .or(backlog.due(policy))
-        else {
-            let if_idle = Backlog {
-                is_idle: true,
-                ..backlog
-            };
-            if if_idle.due(policy).is_some() && !std::mem::replace(&mut schedule.is_watching, true)
-            {
-                self.submit(Lane::Snapshot, IDLE_AFTER, |core| {
-                    core.upkeep.snapshotting.lock().is_watching = false;
-                    core.queue_snapshot(Duration::ZERO);
-                });
-            }
-            return;
-        };
-        let start = Instant::now();
-        let outcome = self.snapshot_in_background(log, due);
-        schedule.last_cost = start.elapsed();
-        schedule.last_seen = None;
-        schedule.not_before = outcome
-            .is_err()
-            .then(|| Instant::now() + SYNC_AFTER.max(start.elapsed()) * 10);
-        if outcome.is_ok() {
-            self.queue_snapshot(SYNC_AFTER);
-        }
-        self.note(outcome);
-    }
-
-    /// The part of the backlog that bounds the log.
-    fn sizes(&self, log: &Log) -> Backlog {
-        let checkpoint = log.catalog.manifest().checkpoint();
-        Backlog {
-            heap_bytes: self.imaged_heap().map(|heap| heap.stats().used),
-            checkpoint_bytes: checkpoint.size,
-            log_bytes: log.bytes_after(checkpoint.calls),
-            ..Backlog::default()
-        }
-    }
-
-    fn backlog(&self, log: &Log, schedule: &mut Schedule) -> Backlog {
-        let calls = log.committed();
-        schedule.last_seen.take_if(|seen| seen.calls != calls);
-        let seen = schedule.last_seen.get_or_insert(Seen {
-            calls,
-            at: Instant::now(),
-        });
-        let manifest = log.catalog.manifest();
-        let checkpoint = manifest.checkpoint();
-        let newest = manifest.image.map_or(checkpoint.calls, |image| image.calls);
-        let uncovered = manifest
-            .segments
-            .iter()
-            .filter_map(|segment| segment.sealed);
-        Backlog {
-            has_image: manifest.image.is_some(),
-            images_rest: self.images_rest(),
-            segments: uncovered
-                .filter(|span| span.last() > checkpoint.calls)
-                .count() as u64,
-            tail_bytes: log.bytes_after(newest),
-            tail_calls: log.committed() - newest,
-            // A simulated store must not depend on the clock.
-            tail_time: Duration::from_nanos(self.upkeep.tail_nanos.load(Relaxed))
-                * u32::from(self.runtime.options.background_threads),
-            is_idle: seen.at.elapsed() >= IDLE_AFTER,
-            last_cost: schedule.last_cost,
-            ..self.sizes(log)
-        }
     }
 
     /// Keeps a failure for `stats()` and for the next `sync()` or `close()`.

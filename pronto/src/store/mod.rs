@@ -98,7 +98,7 @@ impl Options {
             opener: Opener::current().doing("open", dir)?,
             loggers,
             background: Background::default(),
-            is_overrun: false.into(),
+            allowances: Default::default(),
         };
         let registry = Registry::new(layout, runtime, self.disk.clone(), lock);
         if self.background_threads && !self.read_only {
@@ -272,7 +272,10 @@ impl Store {
                 return Ok(false);
             }
             seat.close(Closing::Dropped)?;
-            open::migrate(&folder, &self.0.runtime.options, convert)
+            let migration = open::migrate(&folder, &self.0.runtime.options, convert)?;
+            Ok(migration
+                .inspect(|_| self.0.layout.update_marker())
+                .is_some())
         })
     }
 

@@ -26,6 +26,7 @@ pub trait Open: Any + Live + Send + Sync {
     fn log(&self) -> Option<&Log>;
     fn sync(&self) -> Result<()>;
     fn note(&self, failure: Error);
+    fn verify(&self) -> Result<()>;
     fn can_close(&self) -> Result<()>;
     fn announce_close(&self);
     fn close(&self, closing: Closing) -> Result<()>;
@@ -42,6 +43,10 @@ impl<T: Root> Open for Core<T> {
 
     fn note(&self, failure: Error) {
         self.note(Err(failure));
+    }
+
+    fn verify(&self) -> Result<()> {
+        self.verify_unattended()
     }
 
     fn can_close(&self) -> Result<()> {

@@ -14,13 +14,14 @@ use parking_lot::{Condvar, Mutex};
 
 use super::layout::Layout;
 use super::registry::{Open, Seats};
-use crate::error::{Error, Result};
+use crate::error::{Error, IoContext, Result};
 use crate::journal::folder::Folder;
 use crate::journal::held;
 use crate::options::Options;
 use crate::report::ScrubReport;
 use crate::scrub::{self, Finding, Live, Mender, Outcome, Part};
 use crate::storage::MeteredDisk;
+use crate::thread::aside;
 
 /// Lets sleepers and readers know that the store is closing.
 #[derive(Default)]
@@ -120,6 +121,25 @@ impl Scrubber {
             Some(object) => object.note(error),
             None => _ = self.trouble.lock().get_or_insert(error),
         });
+        let names = self.options.scrub_verifies.then(|| self.seats.names());
+        let objects = names.into_iter().flatten();
+        objects
+            .filter_map(|name| self.seats.object(&name))
+            .for_each(|object| self.verify(object));
+    }
+
+    /// A replay ends at its next call when the store closes, unless it waits for the closing thread.
+    fn verify(&self, object: Arc<dyn Open>) {
+        const PATIENCE: Duration = Duration::from_secs(1);
+        let mut closed = None;
+        let gives_up = || {
+            self.check().is_err() && closed.get_or_insert_with(Instant::now).elapsed() > PATIENCE
+        };
+        let verify =
+            move |_: &dyn Fn(())| object.verify().unwrap_or_else(|error| object.note(error));
+        if let Err(error) = aside::run(verify, gives_up).doing("verify", &self.layout.path) {
+            self.trouble.lock().get_or_insert(error);
+        }
     }
 
     /// Fails only if the store closes.

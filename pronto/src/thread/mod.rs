@@ -2,6 +2,7 @@
 //!
 //! Waits that could form a cycle go through `deadlock`, so none of them lasts for ever.
 
+pub mod aside;
 pub mod clock;
 pub mod deadlock;
 pub mod frame;
@@ -9,6 +10,7 @@ pub mod gate;
 pub mod holds;
 pub mod lock;
 pub mod phase;
+pub mod stack;
 pub mod word;
 
 use std::cell::Cell;

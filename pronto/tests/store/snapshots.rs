@@ -5,7 +5,6 @@ use std::time::Duration;
 use pronto::prelude::*;
 use pronto::{Durability, Logging, Snapshots};
 use pronto_testkit::{eventually, files_ending, temp_dir, total_size};
-use serde::{Deserialize, Serialize};
 
 use crate::shared::{Bench, PNotes};
 
@@ -48,49 +47,6 @@ fn the_policy_can_ask_for_snapshots_or_turn_them_off() {
             50
         );
     }
-}
-
-#[derive(Default, Serialize, Deserialize, Persistent)]
-struct Slow {
-    calls: u64,
-    /// Too large to checkpoint while writers wait, and foreign so that there are no images.
-    #[persistent(foreign)]
-    ballast: Vec<u8>,
-}
-
-#[persistent]
-impl Slow {
-    fn work(&mut self, millis: u64) {
-        std::thread::sleep(Duration::from_millis(millis));
-        self.calls += 1;
-    }
-}
-
-#[test]
-fn slow_calls_get_a_checkpoint_by_replay_while_writers_go_on() {
-    let bench = Bench::new();
-    let slow: PSlow = bench
-        .store
-        .get_or_create_with("slow", || Slow {
-            calls: 0,
-            ballast: vec![1; 2 << 20],
-        })
-        .unwrap();
-    (0..3).for_each(|_| slow.work(750).unwrap());
-    let mut calls = 3;
-    eventually("a checkpoint", || {
-        slow.work(0).unwrap();
-        calls += 1;
-        slow.stats().checkpoints > 0
-    });
-    assert_eq!(
-        slow.stats().longest_pause,
-        Duration::ZERO,
-        "it did not come from the live state"
-    );
-    let killed = bench.after_kill::<PSlow>("slow").unwrap();
-    assert!(killed.recovery().replayed <= calls - 3);
-    assert_eq!(killed.read().unwrap().calls, calls);
 }
 
 #[test]

@@ -40,6 +40,8 @@ pub struct Chores {
     pub sync: bool,
     /// [`Log::prepare`] should run soon.
     pub prepare: bool,
+    /// The log has grown by a step, so its writer may have to slow down.
+    pub pace: bool,
 }
 
 /// The outcome of a commit.
@@ -66,6 +68,8 @@ pub struct Log {
     tight: AtomicBool,
     durable: AtomicU64,
     syncs: AtomicU64,
+    /// The bytes of all entries since it was opened, as of the last step.
+    written: AtomicU64,
     group: Group,
     /// The next segment. Held while it is being made.
     spare: Mutex<Option<Spare>>,
@@ -98,6 +102,7 @@ impl Log {
             tight: true.into(),
             durable: calls.into(),
             syncs: 0.into(),
+            written: 0.into(),
             group: Group::default(),
             spare: Mutex::default(),
             is_shut: false.into(),
@@ -123,6 +128,11 @@ impl Log {
     /// How many times the log was synced.
     pub fn syncs(&self) -> u64 {
         self.syncs.load(Relaxed)
+    }
+
+    /// A count of the bytes written that grows in steps.
+    pub fn written(&self) -> u64 {
+        self.written.load(Relaxed)
     }
 
     /// Why the log takes no entries, if a sync has failed.

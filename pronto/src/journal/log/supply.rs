@@ -20,6 +20,9 @@ const WARM_AHEAD: usize = 8 << 20;
 /// How far the writer goes between two requests for more.
 const WARM_STEP: usize = 2 << 20;
 
+/// How far it goes between two chances to be slowed down.
+const PACE_STEP: usize = 64 << 10;
+
 /// A segment with no header yet.
 pub(super) struct Spare {
     pub file: FileId,
@@ -87,6 +90,7 @@ impl Log {
             },
             warm_to,
             warm_at: 0,
+            paced_to: 0,
         });
     }
 
@@ -95,7 +99,7 @@ impl Log {
     pub(super) fn attend(&self, tail: &mut Tail) -> Chores {
         let mut chores = Chores {
             sync: std::mem::take(&mut tail.resting),
-            prepare: false,
+            ..Chores::default()
         };
         let Some(open) = &mut tail.open else {
             return chores;
@@ -110,9 +114,14 @@ impl Log {
                 end + WARM_STEP
             };
         }
+        if end >= open.paced_to + PACE_STEP {
+            let step = end - std::mem::replace(&mut open.paced_to, end);
+            self.written.fetch_add(step as u64, Relaxed);
+            chores.pace = true;
+        }
         let has_spare = || self.spare.try_lock().is_some_and(|spare| spare.is_some());
         self.tight.store(end >= middle && !has_spare(), Relaxed);
-        tail.attention_at = open.warm_at;
+        tail.attention_at = open.warm_at.min(open.paced_to + PACE_STEP);
         chores
     }
 

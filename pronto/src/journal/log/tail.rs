@@ -30,6 +30,8 @@ pub(super) struct Active {
     /// How far the pages have been pre-faulted, and where to ask for more.
     pub warm_to: usize,
     pub warm_at: usize,
+    /// How much of it counts as [written](super::Log::written).
+    pub paced_to: usize,
 }
 
 impl Active {

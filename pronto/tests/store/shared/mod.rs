@@ -1,5 +1,6 @@
 //! The type and the set-up that most tests use, and the tests that run in both binaries.
 
+mod checkpoints;
 mod kills;
 
 use std::collections::BTreeMap;

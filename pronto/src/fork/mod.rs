@@ -5,11 +5,14 @@
 
 #![allow(unsafe_code)]
 
+mod child;
+
 use std::io;
 use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
+pub use self::child::{Child, Heritable, Message};
 use crate::error::{Error, Result};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
