@@ -86,7 +86,7 @@ pub enum Error {
         if stored > requested {
             "use the newer program that wrote it"
         } else {
-            "convert it with #[persistent(from = ..)] on the root type, or with Store::migrate"
+            "convert it with #[persistent(from = ..)] on that type, or with Store::migrate"
         }
     )]
     #[non_exhaustive]

@@ -4,12 +4,13 @@ use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::fmt::Write;
 
 use pronto::__private::codec::ArgsWriter;
-use pronto::__private::{Root, identity};
+use pronto::__private::{Identity, Root, identity};
 use pronto_collections::*;
 use serde::Serialize;
 
 fn describe<T: Root>() -> String {
-    let mut text = format!("{:?}\n", identity::<T>());
+    let Identity { name, versions, .. } = identity::<T>();
+    let mut text = format!("Identity {{ name: {name:?}, versions: {versions:?} }}\n");
     for method in T::METHODS {
         let (name, params) = (method.name, method.params.join(", "));
         writeln!(text, "  {name}({params}) {:x}", method.fingerprint).unwrap();

@@ -6,6 +6,7 @@ mod keyed;
 mod linearizability;
 mod sequences;
 mod twins;
+mod versions;
 
 // SAFETY: the states here get memory only from their constructors, operations and arguments.
 #[global_allocator]

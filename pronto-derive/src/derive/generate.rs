@@ -10,7 +10,7 @@ use syn::ext::IdentExt;
 use syn::spanned::Spanned;
 use syn::{GenericParam, Generics, Member, WherePredicate, parse_quote};
 
-use super::{Field, Maker, Reset, Role, State, Variant, reading};
+use super::{Alias, Field, Form, Maker, Reset, Role, State, Variant, reading};
 use crate::syntax::{local, mentions_parameter, parameters_in, pronto_path};
 
 pub(super) fn implementation(state: &State) -> TokenStream {
@@ -32,11 +32,31 @@ pub(super) fn implementation(state: &State) -> TokenStream {
         inspect(state, number, variant, &private)
     });
     let restore = match_self(state, |_, variant| restore(state, variant, &private));
+    let follows = state
+        .from
+        .as_ref()
+        .map(|old| quote_spanned!(old.span()=> .follows::<#old>()));
+    let counts = state
+        .from
+        .as_ref()
+        .map(|_| quote!(if #inspector.counts::<Self>() { return; }));
+    let form = match state.form {
+        Form::Buffered => Some(quote!(.buffered())),
+        Form::Newtype | Form::Transparent => Some(quote!(.wrapper())),
+        Form::Plain | Form::Converted | Form::Collection => None,
+    };
+    let aliases = state.aliases.iter().map(
+        |Alias {
+             owner,
+             name,
+             former,
+         }| quote!(.alias(#owner, #name, #former)),
+    );
     let upgrade = state.from.iter().map(|old| {
-        let step = quote_spanned!(old.span()=> step::<#old, Self>(::core::convert::From::from));
         quote! {
             fn upgrade<__U: #private::Upgrader>(#upgrader: &mut __U) {
-                #upgrader.#step;
+                use #private::Unrooted as _;
+                #private::RootStep::<#old, Self>::NEW.offer(#upgrader);
             }
         }
     });
@@ -45,10 +65,11 @@ pub(super) fn implementation(state: &State) -> TokenStream {
         #[allow(deprecated)]
         impl #impl_generics #private::Persistent for #ident #type_generics #where_clause {
             fn shape() -> #private::Shape<Self> {
-                unsafe { #private::Shape::new(#name) }.version(#version) #by_hand #(#arguments)* #(#parts)*
+                unsafe { #private::Shape::new(#name) }.version(#version) #follows #form #by_hand #(#arguments)* #(#parts)* #(#aliases)*
             }
 
             fn inspect(&self, #inspector: &mut #private::Inspector<'_>) {
+                #counts
                 #inspect
             }
 
@@ -117,7 +138,7 @@ fn bounded_generics(state: &State, private: &TokenStream) -> Generics {
     for param in original.type_params().map(|param| &param.ident) {
         bounds.push(parse_quote!(#param: 'static));
         if state.from.is_some() {
-            // Both versions must be roots, and `Self: Root` here would be circular.
+            // Both versions are decoded and may be roots, and `Self: Root` here would be circular.
             bounds.push(parse_quote! {
                 #param: #private::Serialize + #private::DeserializeOwned + ::core::marker::Send + ::core::marker::Sync
             });
@@ -163,8 +184,9 @@ fn variant_shape(state: &State, variant: &Variant, private: &TokenStream) -> Tok
     let fields = variant.fields.iter().map(|field| {
         let (name, ty) = (field.name(), field.ty);
         let by_hand = field.by_hand.then(|| quote!(.read_by_hand()));
+        let flattened = field.flattened.then(|| quote!(.flattened()));
         match field.role {
-            Role::Part => quote!(.field(#owner, #name, <#ty as #private::Persistent>::shape) #by_hand),
+            Role::Part => quote!(.field(#owner, #name, <#ty as #private::Persistent>::shape) #by_hand #flattened),
             Role::Foreign => quote!(.field(#owner, #name, <#private::Unseen<#ty> as #private::Persistent>::shape)),
             Role::Skipped(_) if field.transient => quote!(.has_skipped_fields()),
             Role::Skipped(_) => quote!(.skipped_field::<#ty>(#owner, #name)),

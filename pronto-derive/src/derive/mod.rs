@@ -1,5 +1,6 @@
 //! `#[derive(Persistent)]`: `parse` reads and checks the type, `generate` writes the impl.
 
+mod aliases;
 mod generate;
 mod parse;
 mod reading;
@@ -27,6 +28,14 @@ struct State<'a> {
     form: Form,
     variants: Vec<Variant<'a>>,
     unwritten: Vec<Unwritten>,
+    aliases: Vec<Alias>,
+}
+
+/// A `serde(alias)`, under one of the names that an earlier release may have had for its owner.
+struct Alias {
+    owner: String,
+    name: String,
+    former: String,
 }
 
 /// How the type's attributes say that it is deserialized.
@@ -34,8 +43,10 @@ struct State<'a> {
 enum Form {
     /// Through a visitor of its own.
     Plain,
-    /// Through serde's buffer: it is internally tagged, or untagged in whole or in part.
+    /// Through serde's buffer: it is tagged, or untagged in whole or in part.
     Buffered,
+    /// As its one field, through a visitor of its own.
+    Newtype,
     /// As its one field.
     Transparent,
     /// By the user's code: `from`, `try_from` or `remote`.
@@ -62,6 +73,7 @@ struct Field<'a> {
     by_hand: bool,
     /// Whether the user says that its default will do after any recovery.
     transient: bool,
+    flattened: bool,
 }
 
 enum Role {

@@ -5,7 +5,7 @@ use syn::meta::ParseNestedMeta;
 use syn::{Attribute, Data, DeriveInput, Fields, LitInt, LitStr, Type};
 
 use super::serde_attrs::SerdeAttrs;
-use super::{Field, Form, Maker, Reset, Role, State, Unwritten, Variant};
+use super::{Field, Form, Maker, Reset, Role, State, Unwritten, Variant, aliases};
 use crate::syntax::{Errors, identifiers, last_segment, set_once};
 
 #[derive(Default)]
@@ -128,12 +128,16 @@ pub(super) fn state<'a>(input: &'a DeriveInput, errors: &mut Errors) -> Option<S
         Form::Transparent
     } else if is_tagged || variants.iter().any(|variant| variant.untagged) {
         Form::Buffered
+    } else if matches!(&input.data, Data::Struct(data) if is_newtype(&data.fields)) {
+        Form::Newtype
     } else {
         Form::Plain
     };
+    let stored_name = options.name.map_or(own_name, |name| name.value());
     Some(State {
         input,
-        stored_name: options.name.map_or(own_name, |name| name.value()),
+        aliases: aliases::of(input, &stored_name),
+        stored_name,
         version: options.version.unwrap_or(1),
         from: options.from,
         default: serde.default(),
@@ -142,6 +146,10 @@ pub(super) fn state<'a>(input: &'a DeriveInput, errors: &mut Errors) -> Option<S
         variants,
         unwritten: reader.unwritten,
     })
+}
+
+fn is_newtype(fields: &Fields) -> bool {
+    matches!(fields, Fields::Unnamed(_)) && fields.len() == 1
 }
 
 /// Reads variants and fields in the light of the type's own attributes.
@@ -156,7 +164,7 @@ struct Reader<'r> {
 impl Reader<'_> {
     fn structure<'a>(&mut self, fields: &'a Fields, name: &str) -> Variant<'a> {
         // Serde stores the only field of a tuple struct even if it is marked `skip`.
-        let newtype = matches!(fields, Fields::Unnamed(_)) && fields.len() == 1;
+        let newtype = is_newtype(fields);
         Variant {
             ident: None,
             serde_name: self.container.rename().unwrap_or_else(|| name.to_owned()),
@@ -221,6 +229,7 @@ impl Reader<'_> {
                 role,
                 by_hand: by_hand || serde.reads_by_hand(),
                 transient,
+                flattened: serde.has("flatten"),
             }
         };
         fields.iter().zip(fields.members()).map(read).collect()

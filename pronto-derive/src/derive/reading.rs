@@ -25,7 +25,7 @@ pub(super) fn by_hand(state: &State, private: &TokenStream) -> Option<TokenStrea
                 .map(|field| field.ty);
             quote!(false #(|| ::core::mem::size_of::<#types>() > 0)*)
         }
-        Form::Plain | Form::Buffered => {
+        Form::Plain | Form::Newtype | Form::Buffered => {
             let stand_in = stand_in(state, private);
             let buffered =
                 (state.form == Form::Buffered).then(|| quote!(| #private::Reading::Buffered));

@@ -76,6 +76,16 @@ impl SerdeAttrs {
         }
     }
 
+    pub fn aliases(&self) -> Vec<String> {
+        let aliases = self.0.iter().filter(|meta| meta.path().is_ident("alias"));
+        aliases.filter_map(string).map(|it| it.value()).collect()
+    }
+
+    /// The rule of `rename_all` or of `rename_all_fields`.
+    pub fn rule(&self, key: &str) -> Option<String> {
+        self.when_deserializing(key).map(|rule| rule.value())
+    }
+
     /// Applies an enum's `rename_all` to the name of a variant.
     pub fn rename_variant(&self, name: &str) -> String {
         let words = |separator: char| {
@@ -88,10 +98,7 @@ impl SerdeAttrs {
             }
             joined
         };
-        let rule = self
-            .when_deserializing("rename_all")
-            .map(|rule| rule.value());
-        match rule.as_deref() {
+        match self.rule("rename_all").as_deref() {
             Some("lowercase") => name.to_ascii_lowercase(),
             Some("UPPERCASE") => name.to_ascii_uppercase(),
             Some("camelCase") => {
@@ -132,5 +139,35 @@ impl SerdeAttrs {
             (!predicate.bounds.is_empty()).then_some(WherePredicate::Type(predicate))
         };
         predicates.into_iter().flatten().filter_map(keep).collect()
+    }
+}
+
+/// Applies a rule of `rename_all` to the name of a field.
+pub fn rename_field(rule: Option<&str>, name: &str) -> String {
+    let joined = |first: fn(&char) -> char| {
+        let words = name.split('_').filter(|word| !word.is_empty()).enumerate();
+        let letters = words.flat_map(|(number, word)| {
+            let change = if number == 0 {
+                first
+            } else {
+                char::to_ascii_uppercase
+            };
+            let mut letters = word.chars();
+            letters
+                .next()
+                .as_ref()
+                .map(change)
+                .into_iter()
+                .chain(letters)
+        });
+        letters.collect()
+    };
+    match rule {
+        Some("UPPERCASE" | "SCREAMING_SNAKE_CASE") => name.to_ascii_uppercase(),
+        Some("PascalCase") => joined(char::to_ascii_uppercase),
+        Some("camelCase") => joined(char::to_ascii_lowercase),
+        Some("kebab-case") => name.replace('_', "-"),
+        Some("SCREAMING-KEBAB-CASE") => name.replace('_', "-").to_ascii_uppercase(),
+        _ => name.to_owned(),
     }
 }

@@ -3,7 +3,6 @@
 
 use std::marker::PhantomData;
 
-use serde::de::value::U8Deserializer;
 use serde::de::{self, DeserializeSeed, IgnoredAny, Visitor};
 
 use super::reader::Reader;
@@ -58,14 +57,21 @@ impl<'r, 'a, 'de, S: Source<'de>> Items<'r, 'a, S> {
         if !self.more()? {
             return Ok(None);
         }
+        self.reader.arrive::<T::Value>()?;
         seed.deserialize(&mut *self.reader).map(Some)
     }
 
     #[inline]
     pub(super) fn drop_elements(&mut self, owner: &str) -> Result<()> {
         while self.more()? {
-            check_droppable(self.reader.droppable, owner, &(self.taken - 1).to_string())?;
-            self.reader.discard()?;
+            let index = (self.taken - 1).to_string();
+            match check_droppable(self.reader.droppable, owner, &index) {
+                Ok(()) => self.reader.discard()?,
+                Err(refusal) => self
+                    .reader
+                    .roll_back_value(owner, &index, false)
+                    .ok_or(refusal)??,
+            }
         }
         Ok(())
     }
@@ -98,6 +104,7 @@ impl<'de, S: Source<'de>> de::MapAccess<'de> for Items<'_, '_, S> {
             // The census will name the entry, or let it go if it is droppable.
             self.reader.may_ignore = self.reader.findings.hid_keys;
         }
+        self.reader.arrive::<T::Value>()?;
         seed.deserialize(&mut *self.reader)
     }
 
@@ -137,6 +144,52 @@ pub(super) fn visit_map<'de, S: Source<'de>, V: Visitor<'de>>(
     })
 }
 
+/// One packed byte, which reads as whatever an unpacked one would.
+struct Byte {
+    byte: u8,
+    depth: u8,
+}
+
+impl Byte {
+    /// A recursive type could ask for one more wrapper for ever.
+    #[inline]
+    fn inner(self) -> Result<Self> {
+        match self.depth {
+            32.. => Err(Error::invalid("a stored byte does not fit the type")),
+            depth => Ok(Self {
+                depth: depth + 1,
+                ..self
+            }),
+        }
+    }
+}
+
+impl<'de> de::Deserializer<'de> for Byte {
+    type Error = Error;
+
+    #[inline]
+    fn deserialize_any<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        visitor.visit_u8(self.byte)
+    }
+
+    fn deserialize_option<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        visitor.visit_some(self.inner()?)
+    }
+
+    fn deserialize_newtype_struct<V: Visitor<'de>>(
+        self,
+        _: &'static str,
+        visitor: V,
+    ) -> Result<V::Value> {
+        visitor.visit_newtype_struct(self.inner()?)
+    }
+
+    serde::forward_to_deserialize_any! {
+        bool i8 i16 i32 i64 i128 u8 u16 u32 u64 u128 f32 f64 char str string bytes byte_buf unit
+        unit_struct seq tuple tuple_struct map struct enum identifier ignored_any
+    }
+}
+
 /// Packed bytes, seen as the sequence of `u8` that they stand for.
 struct Packed<'a>(std::slice::Iter<'a, u8>);
 
@@ -146,7 +199,7 @@ impl<'de> de::SeqAccess<'de> for Packed<'_> {
     #[inline]
     fn next_element_seed<T: DeserializeSeed<'de>>(&mut self, seed: T) -> Result<Option<T::Value>> {
         let byte = self.0.next();
-        byte.map(|&byte| seed.deserialize(U8Deserializer::new(byte)))
+        byte.map(|&byte| seed.deserialize(Byte { byte, depth: 0 }))
             .transpose()
     }
 

@@ -6,6 +6,7 @@ use std::any::type_name;
 
 use serde::{Deserialize, Serialize};
 
+use super::adapt::{Adapter, is_of_std};
 use super::census::Census;
 use super::encode::encode;
 use super::reader::{Findings, Reader};
@@ -45,6 +46,7 @@ impl<'a> ArgsWriter<'a> {
 pub struct ArgsReader<'de> {
     rest: &'de [u8],
     droppable: &'de [Droppable],
+    adapter: Option<&'de Adapter>,
 }
 
 impl<'de> ArgsReader<'de> {
@@ -54,6 +56,7 @@ impl<'de> ArgsReader<'de> {
         Self {
             rest: bytes,
             droppable: &[],
+            adapter: None,
         }
     }
 
@@ -64,10 +67,22 @@ impl<'de> ArgsReader<'de> {
         Self { droppable, ..self }
     }
 
+    /// Says how another version of the program differed, if one logged the arguments.
+    #[inline]
+    #[must_use]
+    pub fn through(self, adapter: Option<&'de Adapter>) -> Self {
+        Self { adapter, ..self }
+    }
+
     /// Decodes the next argument. `Serialize` serves to find data that `T` discarded unseen.
     #[inline]
     pub fn take<T: Deserialize<'de> + Serialize>(&mut self) -> Result<T> {
         let droppable = self.droppable;
+        if let Some(adapter) = self.adapter
+            && !is_of_std(type_name::<T>())
+        {
+            return adapter.read_argument(self.split_off()?, droppable);
+        }
         self.decode(|value, stored, findings| match findings.hid_keys {
             true => check_kept(stored, value, droppable),
             false => Ok(()),
@@ -105,6 +120,16 @@ impl<'de> ArgsReader<'de> {
         Err(Error::would_drop(format_args!(
             "{count} more stored argument(s)"
         )))
+    }
+
+    /// Takes the bytes of the next argument.
+    #[cold]
+    fn split_off(&mut self) -> Result<&'de [u8]> {
+        let mut reader = Reader::new(self.rest, &[], 0);
+        reader.skip()?;
+        let (first, rest) = self.rest.split_at(self.rest.len() - reader.source.len());
+        self.rest = rest;
+        Ok(first)
     }
 
     /// Decodes the next argument, and runs `check` on it and its bytes if it took a lossy route.
@@ -180,17 +205,14 @@ fn check_kept<T: Serialize>(stored: &[u8], decoded: &T, droppable: &[Droppable])
             head => census.head(head),
         }
     }
-    census.check(decoded)
+    census.check(decoded, None)
 }
 
 /// Splits encoded arguments into the bytes of each, without knowing their types.
 pub fn split_args(bytes: &[u8]) -> Result<Vec<&[u8]>> {
-    let mut reader = Reader::new(bytes, &[], 0);
-    let mut args = Vec::new();
-    while !reader.source.is_empty() {
-        let start = reader.source;
-        reader.skip()?;
-        args.push(&start[..start.len() - reader.source.len()]);
+    let (mut reader, mut args) = (ArgsReader::new(bytes), Vec::new());
+    while !reader.rest.is_empty() {
+        args.push(reader.split_off()?);
     }
     Ok(args)
 }

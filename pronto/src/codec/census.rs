@@ -13,6 +13,7 @@ use xxhash_rust::xxh3::xxh3_64;
 
 use super::digest::mix;
 use super::encode::encode;
+use super::rollback::Rollback;
 use super::sink::Sink;
 use super::wire::{Blob, Head};
 use super::{Droppable, Error, Result};
@@ -98,13 +99,17 @@ impl Census {
         }
     }
 
-    /// Fails if `decoded` lacks hidden entries that were counted.
-    pub(super) fn check<T: Serialize>(mut self, decoded: &T) -> Result<()> {
+    /// Fails if `decoded` lacks hidden entries that were counted, unless a rollback lists them.
+    pub(super) fn check<T: Serialize>(
+        mut self,
+        decoded: &T,
+        rollback: Option<&Rollback>,
+    ) -> Result<()> {
         self.sign = -1;
-        encode(decoded, self)?.settle()
+        encode(decoded, self)?.settle(rollback)
     }
 
-    fn settle(self) -> Result<()> {
+    fn settle(self, rollback: Option<&Rollback>) -> Result<()> {
         let gains = self.accounts.iter().filter(|account| account.entries < 0);
         let mut gains: Vec<_> = gains
             .map(|it| (-it.entries, it.values.wrapping_neg()))
@@ -131,6 +136,11 @@ impl Census {
                 .any(|loss| name.wrapping_mul(loss.entries as u64) == loss.names)
         };
         let names = self.hidden_names.iter().filter(|(hash, _)| is_lost(**hash));
+        if let Some(rollback) = rollback.filter(|_| names.clone().count() == lost.len()) {
+            return names
+                .into_iter()
+                .try_for_each(|(_, name)| rollback.drop_hidden(name));
+        }
         let names: Vec<_> = names
             .take(8)
             .map(|(_, name)| format!("`{}`", name.escape_debug()))

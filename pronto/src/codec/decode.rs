@@ -64,9 +64,15 @@ impl<'de, S: Source<'de>> Reader<'_, S> {
             None => match self.head()? {
                 Head::Seq(count) => return access::visit_seq(self, count, owner, visitor),
                 Head::Blob(Blob::Packed | Blob::Bytes, len) => len,
+                // The `time` crate writes text or tuples, as a feature decides, and can read both.
+                text @ Head::Blob(Blob::Str, _) => return self.visit(text, false, visitor),
                 other => return Err(mismatch(other, &visitor)),
             },
         };
+        if self.is_adapting() && bytes::vec_shortcut::<V>().is_none() {
+            self.unpack(len)?;
+            return access::visit_seq(self, None, owner, visitor);
+        }
         let droppable = self.droppable;
         let chunk = self.blob(Blob::Packed, len, false)?;
         match bytes::vec_shortcut::<V>() {
@@ -236,6 +242,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
             return visitor.visit_none();
         }
         self.eat(wire::SOME, Head::Some)?;
+        self.arrive_in_option::<V::Value>()?;
         self.nested(|reader| visitor.visit_some(reader))
     }
 
@@ -244,6 +251,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         name: &'static str,
         visitor: V,
     ) -> Result<V::Value> {
+        self.arrive::<V::Value>()?;
         named::drop_contents(self, name)?;
         visitor.visit_unit()
     }
@@ -254,6 +262,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         _: &'static str,
         visitor: V,
     ) -> Result<V::Value> {
+        self.arrive::<V::Value>()?;
         self.nested(|reader| visitor.visit_newtype_struct(reader))
     }
 
@@ -281,11 +290,13 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         _: usize,
         visitor: V,
     ) -> Result<V::Value> {
+        self.arrive::<V::Value>()?;
         self.sequence(name, visitor)
     }
 
     #[inline]
     fn deserialize_map<V: Visitor<'de>>(self, visitor: V) -> Result<V::Value> {
+        self.arrive::<V::Value>()?;
         match self.head()? {
             Head::Map(count) => {
                 // A struct with a flattened field has no count, and may have omitted every field.
@@ -308,6 +319,7 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         fields: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
+        self.arrive::<V::Value>()?;
         let head = self.head()?;
         named::visit_struct(self, head, name, fields, visitor)
     }
@@ -315,10 +327,11 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
     #[inline]
     fn deserialize_enum<V: Visitor<'de>>(
         self,
-        _: &'static str,
+        owner: &'static str,
         variants: &'static [&'static str],
         visitor: V,
     ) -> Result<V::Value> {
+        self.arrive::<V::Value>()?;
         let mut head = self.head()?;
         let has_contents = matches!(head, Head::Map(Some(1)));
         if has_contents {
@@ -327,12 +340,15 @@ impl<'de, S: Source<'de>> Deserializer<'de> for &mut Reader<'_, S> {
         let Head::Blob(Blob::Str, len) = head else {
             return Err(mismatch(head, &visitor));
         };
-        let name = Name::read(self, len, variants, 0)?;
+        let mut name = Name::read(self, len, variants, 0)?;
+        name.roll_back(self.rollback(), owner, variants);
         self.nested(|reader| {
             visitor.visit_enum(Variant {
                 reader,
                 name,
                 has_contents,
+                owner,
+                known: variants,
             })
         })
     }

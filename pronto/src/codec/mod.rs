@@ -8,6 +8,7 @@
 //! Nothing is cached between calls, since decoding may allocate in an object's heap.
 
 mod access;
+mod adapt;
 mod args;
 mod bytes;
 mod census;
@@ -19,6 +20,7 @@ mod json;
 mod named;
 mod order;
 mod reader;
+mod rollback;
 mod sieve;
 mod sink;
 mod source;
@@ -29,10 +31,12 @@ mod summary;
 mod tests;
 mod wire;
 
+pub use adapt::{Adapter, Step, WRAPPERS};
 pub use args::{ArgsReader, ArgsWriter, split_args};
 pub use digest::{Digest, digest};
 pub use error::{Error, ErrorKind};
 pub use json::{steers_terminal, write_json};
+pub use rollback::{Alias, Edit, Extent, Misfits, Rollback};
 pub use sieve::{Inventory, ReadBack};
 pub use state::{read_state, write_state};
 pub use summary::{ByteSum, summary};

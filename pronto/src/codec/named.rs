@@ -8,6 +8,7 @@ use super::access::{Items, check_droppable, ignores};
 use super::bytes::utf8;
 use super::decode::mismatch;
 use super::reader::Reader;
+use super::rollback::Rollback;
 use super::source::Source;
 use super::wire::{Blob, Head, quick};
 use super::{Error, Result};
@@ -36,6 +37,21 @@ impl Name {
         {
             Some(name) => Ok(Self::Known(name)),
             None => Ok(Self::Unknown(utf8(&stored)?.into())),
+        }
+    }
+
+    /// Takes an unknown name for the known one that a rollback gives it.
+    #[inline]
+    pub(super) fn roll_back(
+        &mut self,
+        rollback: Option<&Rollback>,
+        owner: &str,
+        known: &'static [&'static str],
+    ) {
+        if let (Self::Unknown(name), Some(rollback)) = (&self, rollback)
+            && let Some(name) = rollback.rename(owner, name, known)
+        {
+            *self = Self::Known(name);
         }
     }
 
@@ -96,6 +112,8 @@ impl<'r, 'a, 'de, S: Source<'de>> Fields<'r, 'a, S> {
             },
         };
         self.current = Name::read(reader, len, self.known, index)?;
+        self.current
+            .roll_back(reader.rollback(), self.owner, self.known);
         Ok(true)
     }
 
@@ -108,7 +126,11 @@ impl<'r, 'a, 'de, S: Source<'de>> Fields<'r, 'a, S> {
             return reader.discard();
         };
         // `serde(tag)` on a struct writes its name as a first field, and never reads it.
-        if self.items.taken == 1
+        let is_first = self.items.taken == 1;
+        if let Some(dropped) = reader.roll_back_value(self.owner, self.current.as_str(), is_first) {
+            return dropped;
+        }
+        if is_first
             && let Head::Blob(Blob::Str, len) = reader.head()?
             && *reader.blob(Blob::Str, len, false)? == *self.owner.as_bytes()
         {
@@ -134,6 +156,16 @@ impl<'de, S: Source<'de>> de::MapAccess<'de> for Fields<'_, '_, S> {
         if !self.advance()? {
             return Ok(None);
         }
+        // With `deny_unknown_fields`, the visitor must not see a name that a rollback drops.
+        while self.items.reader.rollback().is_some()
+            && matches!(self.current, Name::Unknown(_))
+            && !self.known.is_empty()
+        {
+            self.drop_value()?;
+            if !self.advance()? {
+                return Ok(None);
+            }
+        }
         seed.deserialize(StrDeserializer::new(self.current.as_str()))
             .map(Some)
     }
@@ -144,8 +176,9 @@ impl<'de, S: Source<'de>> de::MapAccess<'de> for Fields<'_, '_, S> {
             self.drop_value()?;
             return seed.deserialize(de::value::UnitDeserializer::new());
         }
-        let value = seed.deserialize(&mut *self.items.reader);
-        value.map_err(|error| error.within(self.current.known()))
+        let within = |error: Error| error.within(self.current.known());
+        self.items.reader.arrive::<T::Value>().map_err(within)?;
+        seed.deserialize(&mut *self.items.reader).map_err(within)
     }
 
     fn size_hint(&self) -> Option<usize> {
@@ -186,7 +219,12 @@ pub(super) fn drop_contents<'de, S: Source<'de>>(
         Head::Map(left) => Fields::new(reader, left, owner, &[]).drop_rest(),
         Head::Seq(left) => Items::new(reader, left).drop_elements(owner),
         head => {
-            check_droppable(reader.droppable, owner, "0")?;
+            if let Err(refusal) = check_droppable(reader.droppable, owner, "0") {
+                reader
+                    .rollback()
+                    .ok_or(refusal)?
+                    .note_drop(owner, "0", head);
+            }
             reader.skip_after(head)
         }
     }
@@ -197,6 +235,9 @@ pub(super) struct Variant<'r, 'a, S> {
     pub(super) reader: &'r mut Reader<'a, S>,
     pub(super) name: Name,
     pub(super) has_contents: bool,
+    /// The enum's name and variants.
+    pub(super) owner: &'static str,
+    pub(super) known: &'static [&'static str],
 }
 
 impl<'r, 'a, S> Variant<'r, 'a, S> {
@@ -220,10 +261,13 @@ impl<'de, S: Source<'de>> de::EnumAccess<'de> for Variant<'_, '_, S> {
 
     #[inline]
     fn variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<(T::Value, Self)> {
-        let which = seed.deserialize(StrDeserializer::<Error>::new(self.name.as_str()))?;
+        let which = seed.deserialize(StrDeserializer::<Error>::new(self.name.as_str()));
+        if let (Err(_), Some(rollback)) = (&which, self.reader.rollback()) {
+            rollback.note_variant(self.owner, self.name.as_str(), self.known);
+        }
         // Only a catch-all such as `serde(other)` takes a name that it does not list.
         self.reader.findings.lossy |= matches!(self.name, Name::Unknown(_));
-        Ok((which, self))
+        Ok((which?, self))
     }
 }
 
@@ -240,7 +284,10 @@ impl<'de, S: Source<'de>> de::VariantAccess<'de> for Variant<'_, '_, S> {
 
     #[inline]
     fn newtype_variant_seed<T: DeserializeSeed<'de>>(self, seed: T) -> Result<T::Value> {
-        self.contents(|reader, _| seed.deserialize(reader))
+        self.contents(|reader, _| {
+            reader.arrive::<T::Value>()?;
+            seed.deserialize(reader)
+        })
     }
 
     #[inline]

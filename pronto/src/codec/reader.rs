@@ -1,5 +1,6 @@
 //! Reads tokens from a [`Source`], within bounds on depth and on the counts that the input claims.
 
+use super::adapt::Pass;
 use super::census::Census;
 use super::sieve::Sieve;
 use super::sink::Sink;
@@ -25,6 +26,8 @@ pub(super) struct Reader<'a, S> {
     pub(super) census: Option<&'a mut Census>,
     /// Drops the items of large containers, when a state is only read to be checked.
     pub(super) sieve: Option<&'a Sieve<'a>>,
+    /// Present if a stream is read through an adapter.
+    pub(super) pass: Option<&'a Pass<'a>>,
     pub(super) findings: Findings,
     /// The depth up to which the stack has room for serde's own recursion.
     pub(super) room: usize,
@@ -45,11 +48,18 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
             droppable,
             census: None,
             sieve: None,
+            pass: None,
             findings: Findings::default(),
             room,
             may_ignore: false,
             depth: 0,
         }
+    }
+
+    /// Makes `bytes` the next of a stream.
+    pub(super) fn put_back(&mut self, bytes: &[u8]) {
+        self.unclaimed += bytes.len() as u64;
+        self.source.put_back(bytes);
     }
 
     /// The next head. After a [`Head::Blob`], call [`Self::blob`].

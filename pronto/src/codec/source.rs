@@ -50,6 +50,11 @@ pub(super) trait Source<'de> {
     fn chunk(&mut self, len: u64) -> Result<Chunk<'de, '_>>;
 
     fn remaining(&self) -> u64;
+
+    /// Makes `bytes` come next. Only a stream is asked to.
+    fn put_back(&mut self, _bytes: &[u8]) {
+        unreachable!("a slice cannot be edited")
+    }
 }
 
 impl<'de> Source<'de> for &'de [u8] {
@@ -187,5 +192,11 @@ impl<'de> Source<'de> for Stream<'_> {
     #[inline]
     fn remaining(&self) -> u64 {
         self.unread + (self.buffer.len() - self.at) as u64
+    }
+
+    fn put_back(&mut self, bytes: &[u8]) {
+        let start = self.at.saturating_sub(bytes.len());
+        self.buffer.splice(start..self.at, bytes.iter().copied());
+        self.at = start;
     }
 }

@@ -35,7 +35,7 @@ pub fn read_state<T: DeserializeOwned + Serialize>(
         let state = T::deserialize(&mut reader)?;
         reader.source.finish()?;
         if reader.findings.hid_keys {
-            census.check(&state)?;
+            census.check(&state, None)?;
         }
         Ok(state)
     })

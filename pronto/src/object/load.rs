@@ -13,6 +13,7 @@ use pronto_alloc::Heap;
 use super::replay::{self, Findings, Hindsight, Replayer};
 use super::resident::{self, Resident};
 use super::stored::{self, Print};
+use crate::codec::Adapter;
 use crate::error::{CallRange, Error, Result};
 use crate::image::{self, Token};
 use crate::journal::entry::Facts;
@@ -47,6 +48,7 @@ pub struct Goal<'a> {
     goes_on: bool,
     reports_progress: bool,
     cancel: Option<&'a AtomicBool>,
+    adapter: Option<&'a Adapter>,
 }
 
 impl<'a> Goal<'a> {
@@ -60,6 +62,7 @@ impl<'a> Goal<'a> {
             goes_on: false,
             reports_progress: false,
             cancel: None,
+            adapter: None,
         }
     }
 
@@ -99,6 +102,14 @@ impl<'a> Goal<'a> {
     pub fn reporting_progress(self) -> Self {
         Self {
             reports_progress: true,
+            ..self
+        }
+    }
+
+    /// Reads what another version of the program stored. An image is of no use for that.
+    pub fn through(self, adapter: &'a Adapter) -> Self {
+        Self {
+            adapter: Some(adapter),
             ..self
         }
     }
@@ -249,7 +260,7 @@ fn load_once<T: Root>(
     let stored::Read {
         mut resident,
         repair,
-    } = stored::read::<T>(folder, checkpoint, heap)?;
+    } = stored::read_through::<T>(folder, checkpoint, heap, goal.adapter)?;
     let mut replay = replay(
         folder,
         manifest,
@@ -332,6 +343,7 @@ pub fn replay<T: Root>(
     let began = Instant::now();
     let mut reader = LogReader::new(folder, manifest, start.calls)?.resuming(start.bookmark);
     let mut replayer = Replayer::new(&folder.object, resident, options, hindsight, goal.goes_on);
+    replayer.adapter = goal.adapter;
     let on_progress = options
         .on_progress
         .as_deref()

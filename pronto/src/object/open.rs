@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use super::load::{self, Goal, Loaded, Placement};
 use super::resident::{Resident, guarded};
 use super::upkeep::Upkeep;
-use super::{Backing, Closing, Core, Runtime, Status, divergence, stored};
+use super::{Backing, Closing, Core, Runtime, Status, divergence, nested, rollback, stored};
 use crate::error::{Error, Result};
 use crate::failure::{self, Waits};
 use crate::image::BuildId;
@@ -46,7 +46,7 @@ pub fn create<T: Root>(folder: &Folder, options: &Options, state: T) -> Result<(
         name: folder.object.clone(),
         generation: 1,
         lineage: crate::entropy::word(),
-        identity: state::identity::<T>(),
+        identity: state::recorded_identity::<T>(),
         clean: true,
         checkpoints: vec![stored::write(
             folder,
@@ -68,7 +68,12 @@ pub fn create<T: Root>(folder: &Folder, options: &Options, state: T) -> Result<(
 
 /// Checks that an object stored as `stored` can be read as `T` without a conversion.
 pub fn check_type<T: Root>(object: &str, stored: &Identity) -> Result<()> {
-    let (object, wanted) = (object.to_owned(), state::identity::<T>());
+    check_identity(object, stored, state::identity::<T>())?;
+    nested::check_current::<T>(object, stored)
+}
+
+pub(super) fn check_identity(object: &str, stored: &Identity, wanted: Identity) -> Result<()> {
+    let object = object.to_owned();
     if stored.name != wanted.name {
         return Err(Error::WrongType {
             object,
@@ -102,10 +107,20 @@ struct Climb<'a> {
     reached: Result<Option<Box<dyn Any>>>,
 }
 
-struct Reached<T> {
+pub(super) struct Reached<T> {
     state: T,
     calls: u64,
     divergence: Option<Divergence>,
+}
+
+impl<T: Root> From<Loaded<T>> for Reached<T> {
+    fn from(loaded: Loaded<T>) -> Self {
+        Self {
+            state: loaded.resident.into_state(),
+            calls: loaded.replay.calls,
+            divergence: loaded.replay.findings.divergence,
+        }
+    }
 }
 
 impl Climb<'_> {
@@ -114,17 +129,14 @@ impl Climb<'_> {
         if check_type::<T>(&self.folder.object, &self.manifest.identity).is_ok() {
             let goal = Goal::new(Placement::Plain).reporting_progress();
             let loaded = load::load::<T>(self.folder, self.manifest, self.options, goal)?;
-            return Ok(Some(Reached {
-                state: loaded.resident.into_state(),
-                calls: loaded.replay.calls,
-                divergence: loaded.replay.findings.divergence,
-            }));
+            return Ok(Some(loaded.into()));
         }
         T::upgrade(self);
         let reached = std::mem::replace(&mut self.reached, Ok(None))?;
-        Ok(reached
-            .and_then(|reached| reached.downcast().ok())
-            .map(|reached| *reached))
+        match reached.and_then(|reached| reached.downcast().ok()) {
+            Some(reached) => Ok(Some(*reached)),
+            None => Ok(nested::load(self.folder, self.manifest, self.options)?.map(Reached::from)),
+        }
     }
 
     fn convert<Old: Root, New>(
@@ -161,30 +173,37 @@ pub struct Migration {
 }
 
 /// Converts an object that is stored as `Old`, or as a type before it. `None` if it is neither.
-///
-/// One update of the manifest swaps the old files for a checkpoint of the new type.
 pub fn migrate<Old: Root, New: Root>(
     folder: &Folder,
     options: &Options,
     convert: impl FnOnce(Old) -> New,
 ) -> Result<Option<Migration>> {
-    let Found {
-        manifest, slots, ..
-    } = read_manifest(folder)?;
+    let found = read_manifest(folder)?;
     let mut climb = Climb {
         folder,
-        manifest: &manifest,
+        manifest: &found.manifest,
         options,
         reached: Ok(None),
     };
-    let Some(Reached {
+    let Some(reached) = climb.convert(convert)? else {
+        return Ok(None);
+    };
+    replace(folder, options, found, reached).map(Some)
+}
+
+/// Swaps all of an object's files for a checkpoint of another state, in one update of the manifest.
+pub(super) fn replace<New: Root>(
+    folder: &Folder,
+    options: &Options,
+    Found {
+        manifest, slots, ..
+    }: Found,
+    Reached {
         state,
         calls,
         divergence,
-    }) = climb.convert(convert)?
-    else {
-        return Ok(None);
-    };
+    }: Reached<New>,
+) -> Result<Migration> {
     let mut migration = Migration { divergence };
     if let Some(found) = &mut migration.divergence {
         found.kept = Some(divergence::keep(folder, &manifest, options.parity_percent)?);
@@ -196,7 +215,7 @@ pub fn migrate<Old: Root, New: Root>(
     let resident = Resident::new(Box::new(state), None);
     let checkpoint = stored::write(folder, draft.file, calls, resident, options.parity_percent)?;
     catalog.update(|manifest| {
-        manifest.identity = state::identity::<New>();
+        manifest.identity = state::recorded_identity::<New>();
         manifest.lineage = crate::entropy::word();
         manifest.checkpoints = vec![checkpoint];
         manifest.segments.clear();
@@ -208,11 +227,11 @@ pub fn migrate<Old: Root, New: Root>(
         to = state::identity::<New>().name,
         "migrated"
     );
-    catalog.sweep().map(|()| Some(migration))
+    catalog.sweep().map(|()| migration)
 }
 
 /// Reads the manifest of an object that a store may write.
-fn read_manifest(folder: &Folder) -> Result<Found> {
+pub(super) fn read_manifest(folder: &Folder) -> Result<Found> {
     let found = slots::read(folder)?;
     if found.manifest.replica.is_some() {
         let reason = format!(
@@ -235,7 +254,12 @@ impl<T: Root> Core<T> {
             found = read_manifest(&folder)?;
         }
         let goal = Goal::new(Placement::Heap).reporting_progress();
-        let loaded = load::load::<T>(&folder, &found.manifest, options, goal)?;
+        let loaded =
+            load::load::<T>(&folder, &found.manifest, options, goal).or_else(|refusal| {
+                migration = Some(rollback::roll_back::<T>(&folder, options, refusal)?);
+                found = read_manifest(&folder)?;
+                load::load::<T>(&folder, &found.manifest, options, goal)
+            })?;
         let mut recovery = report(&loaded, &found);
         let is_suspect =
             loaded.source == Source::Image && !has_its_checkpoint(&folder, &found.manifest)?;
@@ -249,7 +273,7 @@ impl<T: Root> Core<T> {
             options.parity_percent,
         );
         catalog.assume(|manifest| {
-            manifest.identity = state::identity::<T>();
+            manifest.identity = state::recorded_identity::<T>();
             if is_settled {
                 manifest.writer.build = build_mark::<T>();
             }

@@ -95,7 +95,8 @@ impl Proof {
     }
 }
 
-const LOSSY: &str = "look for untagged variants that read alike, or a lossy serde attribute";
+const LOSSY: &str =
+    "look for untagged variants that read alike, or a lossy serde attribute or feature";
 
 fn inexact(object: &str, reason: &str) -> Error {
     Error::Unstorable {

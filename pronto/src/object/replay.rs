@@ -7,7 +7,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use pronto_alloc::Heap;
 
 use super::resident::{self, Resident};
-use crate::codec::{ArgsReader, Droppable};
+use crate::codec::{Adapter, ArgsReader, Droppable};
 use crate::error::{Error, Result};
 use crate::journal::entry::{Call, Facts};
 use crate::journal::folder::FileId;
@@ -92,6 +92,8 @@ pub struct Replayer<'a, T> {
     /// Whether a result that differs is only noted, whatever the options say.
     goes_on: bool,
     droppable: Vec<Droppable>,
+    /// How the version of the program that logged the arguments differed, if it did.
+    pub adapter: Option<&'a Adapter>,
     /// The targets of one segment's methods.
     targets: Vec<Target>,
     segment: Option<FileId>,
@@ -116,6 +118,7 @@ impl<'a, T: Root> Replayer<'a, T> {
             hindsight,
             goes_on,
             droppable: state::droppable::<T>(),
+            adapter: None,
             targets: Vec::new(),
             segment: None,
             obstacle: None,
@@ -186,7 +189,9 @@ impl<'a, T: Root> Replayer<'a, T> {
     #[inline]
     fn run(&mut self, method: u16, call: Call<'_>, place: Place<'_>) -> Result<Outcome, Failure> {
         let (state, heap) = self.resident.parts();
-        let args = ArgsReader::new(call.args).allowing(&self.droppable);
+        let args = ArgsReader::new(call.args)
+            .allowing(&self.droppable)
+            .through(self.adapter);
         let scope = heap.map(Heap::enter);
         let frame = Frame::enter(Mode::Replaying, call.facts.or(self.hindsight.facts));
         let outcome = catch_unwind(AssertUnwindSafe(|| state.replay(method, args)));

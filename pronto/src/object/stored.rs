@@ -9,7 +9,7 @@ use pronto_alloc::Heap;
 
 use super::proof::Proof;
 use super::resident::{Resident, guarded};
-use crate::codec::{self, ByteSum, Digest, ErrorKind};
+use crate::codec::{self, Adapter, ByteSum, Digest, ErrorKind};
 use crate::error::{Error, IoContext, Result};
 use crate::journal::checkpoint::{Reader, Writer};
 use crate::journal::folder::{FileId, Folder};
@@ -236,12 +236,26 @@ pub fn read<T: Root>(
     checkpoint: CheckpointRef,
     heap: Option<Heap>,
 ) -> Result<Read<T>> {
+    read_through(folder, checkpoint, heap, None)
+}
+
+/// As [`read`], for a checkpoint that another version of the program may have written.
+pub fn read_through<T: Root>(
+    folder: &Folder,
+    checkpoint: CheckpointRef,
+    heap: Option<Heap>,
+    adapter: Option<&Adapter>,
+) -> Result<Read<T>> {
     let mut reader = Reader::open(folder, checkpoint)?;
     let (len, droppable) = (reader.remaining(), state::droppable::<T>());
     let decoded = guarded(&folder.object, "deserialize", || {
         let _scope = heap.as_ref().map(Heap::enter);
         let _frame = Frame::enter(Mode::Building, None);
-        codec::read_state::<T>(&mut reader, len, &droppable).map(Box::new)
+        match adapter {
+            None => codec::read_state::<T>(&mut reader, len, &droppable),
+            Some(adapter) => state::read_adapted(&mut reader, len, &droppable, adapter),
+        }
+        .map(Box::new)
     })?;
     match decoded.map_err(codec::Error::into_io) {
         Ok(state) => Ok(Read {

@@ -16,6 +16,7 @@ mod shape;
 mod sharing;
 mod survey;
 mod thinning;
+mod versions;
 mod walk;
 
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
@@ -27,8 +28,12 @@ pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Uns
 pub use root::{Method, Root, Upgrader};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
-pub use survey::{Identity, droppable, holds_atomics, holds_std_locks, identity, unfit, version};
+pub use survey::{
+    Identity, droppable, holds_atomics, holds_std_locks, identity, missing_feature,
+    recorded_identity, unfit, version,
+};
 pub use thinning::thinnable;
+pub use versions::{Conversion, Outdated, RootStep, Unrooted, read_adapted};
 pub use walk::{
     Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, stray_pointer_among,
     variant_tally,

@@ -5,13 +5,17 @@
 
 #![allow(unsafe_code)]
 
-use std::any::TypeId;
+use std::any::{TypeId, type_name};
 use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::rc::Rc;
 
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
 use super::Persistent;
-use crate::codec::Droppable;
+use super::versions::Predecessor;
+use crate::codec::{Alias, Droppable};
 
 /// What a walk over a value is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -45,6 +49,7 @@ pub(super) struct Part {
     pub field: Option<Field>,
     /// Whether a function of the user's deserializes it.
     pub by_hand: bool,
+    pub is_flattened: bool,
 }
 
 impl Part {
@@ -54,6 +59,7 @@ impl Part {
             describe: Rc::new(move || shape().description),
             field: None,
             by_hand: false,
+            is_flattened: false,
         }
     }
 }
@@ -63,8 +69,11 @@ impl Part {
 pub(super) struct Description {
     pub base: &'static str,
     pub arguments: Vec<String>,
+    /// The compiler's name for it, which is never stored.
+    pub type_name: &'static str,
     /// Only derived types have one.
     pub version: Option<u32>,
+    pub predecessor: Option<Predecessor>,
     pub parts: Vec<Part>,
     /// The walks that have work in the type itself, apart from its parts.
     pub jobs: Vec<Job>,
@@ -76,10 +85,32 @@ pub(super) struct Description {
     pub skipped: Option<Field>,
     /// Whether it is a counted pointer.
     pub shares: bool,
+    /// Whether serde reads its parts from a buffer of its own.
+    pub is_buffered: bool,
+    /// Whether it is a derived type that is stored as its one part.
+    pub is_wrapper: bool,
+    pub aliases: Vec<Alias>,
     by_hand: Option<fn() -> bool>,
 }
 
 impl Description {
+    /// Whether it is not derived, and has one of these stored names.
+    pub fn is_library(&self, names: &[&str]) -> bool {
+        self.version.is_none() && names.contains(&self.base)
+    }
+
+    /// The type where its `version` is stored, which `old` reads.
+    pub fn into_stored(self, version: u32, old: Part) -> Self {
+        Self {
+            base: self.base,
+            arguments: self.arguments,
+            type_name: self.type_name,
+            version: Some(version),
+            parts: vec![old],
+            ..Self::default()
+        }
+    }
+
     /// Whether code of the user's deserializes the type. Finding out may run the start of that code.
     pub fn is_read_by_hand(&self) -> bool {
         self.by_hand.is_some_and(|test| test())
@@ -132,6 +163,7 @@ impl<T: ?Sized> Shape<T> {
         Self {
             description: Description {
                 base: name,
+                type_name: type_name::<T>(),
                 ..Description::default()
             },
             invariant: PhantomData,
@@ -193,6 +225,47 @@ impl<T: ?Sized> Shape<T> {
         if let Some(part) = self.description.parts.last_mut() {
             part.by_hand = true;
         }
+        self
+    }
+
+    /// Says that the field just added is flattened.
+    pub fn flattened(mut self) -> Self {
+        if let Some(part) = self.description.parts.last_mut() {
+            part.is_flattened = true;
+        }
+        self
+    }
+
+    /// Marks a tagged or untagged enum.
+    pub fn buffered(mut self) -> Self {
+        self.description.is_buffered = true;
+        self
+    }
+
+    /// Marks a newtype or a transparent struct.
+    pub fn wrapper(mut self) -> Self {
+        self.description.is_wrapper = true;
+        self
+    }
+
+    /// Says that the field or variant of `owner` that is stored as `name` was once `former`.
+    pub fn alias(mut self, owner: &str, name: &str, former: &str) -> Self {
+        let [owner, name, former] = [owner, name, former].map(str::to_owned);
+        self.description.aliases.push(Alias {
+            owner,
+            name,
+            former,
+        });
+        self
+    }
+
+    /// Names the version before this one.
+    pub fn follows<Old>(mut self) -> Self
+    where
+        Old: Persistent + Serialize + DeserializeOwned,
+        T: From<Old> + Persistent + Serialize + DeserializeOwned,
+    {
+        self.description.predecessor = Some(Predecessor::of::<Old, T>());
         self
     }
 

@@ -8,7 +8,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Persistent;
 use super::shape::{Description, Field, Job, Part};
-use crate::codec::Droppable;
+use crate::codec::{Alias, Droppable};
 
 /// What a store records about an object's type.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -17,6 +17,17 @@ pub struct Identity {
     pub name: String,
     /// The versions of every derived type inside, the root included, by name without arguments.
     pub versions: BTreeMap<String, BTreeSet<u32>>,
+    /// The former names of fields and variants, which tell an earlier release how to roll back.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub aliases: Vec<Alias>,
+}
+
+impl Identity {
+    pub(super) fn has(&self, name: &str, version: u32) -> bool {
+        self.versions
+            .get(name)
+            .is_some_and(|versions| versions.contains(&version))
+    }
 }
 
 pub(super) struct Node {
@@ -32,6 +43,14 @@ pub(super) fn reachable<T: Persistent + ?Sized>() -> Vec<Node> {
 }
 
 pub(super) fn reachable_from(start: Part) -> Vec<Node> {
+    reachable_with(start, |_, description| description)
+}
+
+/// As [`reachable`], with each type described as `amend` says.
+pub(super) fn reachable_with(
+    start: Part,
+    mut amend: impl FnMut(TypeId, Description) -> Description,
+) -> Vec<Node> {
     let mut nodes = Vec::new();
     let mut seen = BTreeSet::new();
     let mut pending = vec![start];
@@ -45,7 +64,7 @@ pub(super) fn reachable_from(start: Part) -> Vec<Node> {
         if !seen.insert(id) {
             continue;
         }
-        let description = describe();
+        let description = amend(id, describe());
         pending.extend(description.parts.iter().rev().map(|part| Part {
             field: part.field.or(field),
             ..part.clone()
@@ -142,11 +161,25 @@ pub(super) fn holders(nodes: &[Node], test: impl Fn(&Node) -> bool) -> TypeSet {
     }
 }
 
-/// The identity of `T`, which depends on neither module paths nor the compiler.
+/// The identity of `T`, which depends on neither module paths nor the compiler. It has no aliases,
+/// so that programs of any release can exchange it.
 pub fn identity<T: Persistent>() -> Identity {
+    identity_of(&reachable::<T>())
+}
+
+/// The identity of `T` as a store records it.
+pub fn recorded_identity<T: Persistent>() -> Identity {
     let nodes = reachable::<T>();
+    let aliases = nodes.iter().flat_map(|node| &node.description.aliases);
+    Identity {
+        aliases: BTreeSet::from_iter(aliases).into_iter().cloned().collect(),
+        ..identity_of(&nodes)
+    }
+}
+
+pub(super) fn identity_of(nodes: &[Node]) -> Identity {
     let mut versions = BTreeMap::<String, BTreeSet<u32>>::new();
-    for Node { description, .. } in &nodes {
+    for Node { description, .. } in nodes {
         if let Some(version) = description.version {
             let known = versions.entry(description.base.to_owned()).or_default();
             known.insert(version);
@@ -155,7 +188,23 @@ pub fn identity<T: Persistent>() -> Identity {
     Identity {
         name: nodes[0].description.name(),
         versions,
+        aliases: Vec::new(),
     }
+}
+
+pub(super) const JSON_NUMBER: &str = "json::Number";
+pub(super) const JSON_PRECISION: &str = "json::arbitrary_precision";
+
+/// Names a feature of another crate that `stored` was written with, and without which `T` would
+/// misread it: `serde_json` would take each number for an object.
+pub fn missing_feature<T: Persistent>(stored: &Identity) -> Option<&'static str> {
+    let holds = |name| {
+        reachable::<T>()
+            .iter()
+            .any(|node| node.description.base == name)
+    };
+    let is_missing = stored.has(JSON_PRECISION, 1) && holds(JSON_NUMBER) && !holds(JSON_PRECISION);
+    is_missing.then_some("serde_json's `arbitrary_precision`")
 }
 
 /// The version of `T` itself.

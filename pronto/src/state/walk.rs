@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::Persistent;
 use super::shape::{Field, Job};
 use super::sharing::Paths;
-use super::survey::{Itinerary, place};
+use super::survey::{Itinerary, TypeSet, place};
 
 fn with_stack(step: impl FnOnce()) {
     stacker::maybe_grow(128 << 10, 4 << 20, step);
@@ -171,7 +171,9 @@ pub struct Inspector<'a> {
     pub(super) by_hand: bool,
     /// What the walk was looking for. It ends the walk.
     pub(super) finding: Option<String>,
-    tally: u64,
+    pub(super) tally: u64,
+    /// The types whose values it counts, without entering them.
+    pub(super) counted: Vec<TypeId>,
     /// Only the search for sharing has them.
     pub(super) paths: Option<Paths>,
 }
@@ -181,8 +183,21 @@ impl<'a> Inspector<'a> {
         job: Job,
         inside: &'a dyn Fn(*const u8) -> bool,
     ) -> Self {
+        Self::along(Itinerary::of::<T>(job), inside)
+    }
+
+    /// A walk through the `wanted` types that counts the values of some.
+    pub(super) fn among(wanted: TypeSet, counted: Vec<TypeId>) -> Self {
+        let by_hand = TypeSet::default();
         Self {
-            types: Itinerary::of::<T>(job),
+            counted,
+            ..Self::along(Itinerary { wanted, by_hand }, &|_| true)
+        }
+    }
+
+    fn along(types: Itinerary, inside: &'a dyn Fn(*const u8) -> bool) -> Self {
+        Self {
+            types,
             inside,
             budget: usize::MAX,
             depth: 0,
@@ -190,6 +205,7 @@ impl<'a> Inspector<'a> {
             by_hand: false,
             finding: None,
             tally: 0,
+            counted: Vec::new(),
             paths: None,
         }
     }
@@ -308,6 +324,9 @@ impl<'a> Inspector<'a> {
 
     /// Counts a use of variant number `variant` of the enum `owner`.
     pub fn untagged(&mut self, owner: &'static str, variant: u64) {
+        if !self.counted.is_empty() {
+            return;
+        }
         self.tally = self
             .tally
             .wrapping_add(xxh3_64_with_seed(owner.as_bytes(), variant));

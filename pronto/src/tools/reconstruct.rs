@@ -48,6 +48,7 @@ pub fn manifest(layout: &Layout, folder: &Folder, hints: &[Hint]) -> Result<Opti
         identity: Identity {
             name: hint.map_or(UNKNOWN_TYPE, |hint| &hint.type_name).to_owned(),
             versions: BTreeMap::new(),
+            aliases: Vec::new(),
         },
         clean: false,
         checkpoints,

@@ -35,6 +35,46 @@ fn decimals_allow_images() {
     assert_eq!(unfit::<rust_decimal::Decimal>(), None);
 }
 
+/// It holds with and without `rust_decimal/serde-float`.
+#[cfg(feature = "rust_decimal")]
+#[test]
+fn a_decimal_is_exact_or_refused() {
+    use pronto::prelude::*;
+    use rust_decimal::Decimal;
+
+    #[derive(serde::Serialize, serde::Deserialize, Persistent)]
+    struct Share(Decimal);
+    #[persistent]
+    impl Share {}
+
+    let is_float = serde_json::to_string(&Decimal::ONE).unwrap() == "1.0";
+    let stored = |value| {
+        let share: PShare = Store::in_memory()?.get_or_create_with("share", || Share(value))?;
+        share.read().map(|share| share.0)
+    };
+    let (price, third) = (Decimal::new(150, 2), Decimal::ONE / Decimal::from(3));
+    assert_eq!(stored(price).unwrap(), price);
+    assert_eq!(stored(third).ok(), (!is_float).then_some(third));
+}
+
+/// It holds with and without `serde_json/arbitrary_precision`.
+#[cfg(feature = "serde_json")]
+#[test]
+fn precise_json_numbers_are_not_read_without_their_feature() {
+    use pronto::__private::{identity, missing_feature};
+    use serde_json::{Number, Value};
+
+    let is_precise = Number::from_u128(u128::MAX).is_some();
+    let mut stored = identity::<Value>();
+    assert_eq!(missing_feature::<Value>(&stored), None);
+    let before = stored
+        .versions
+        .insert("json::arbitrary_precision".into(), [1].into());
+    assert_eq!(before.is_some(), is_precise);
+    assert_eq!(missing_feature::<Value>(&stored).is_none(), is_precise);
+    assert_eq!(missing_feature::<String>(&stored), None);
+}
+
 #[cfg(feature = "indexmap")]
 #[test]
 fn an_index_map_is_mended_and_keeps_its_order() {

@@ -18,12 +18,14 @@ mod read_back;
 mod read_only;
 mod rebuilt;
 mod resources;
+mod rollbacks;
 mod scrubs;
 mod shared;
 mod sharing;
 mod snapshots;
 mod surroundings;
 mod values;
+mod versions;
 
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
 #[global_allocator]

@@ -220,3 +220,48 @@ fn a_droppable_field_excuses_itself_and_nothing_else() {
     let error = as_state::<After<Slim>>(&bytes, &droppable).unwrap_err();
     assert!(error.to_string().contains("`note`"), "{error}");
 }
+
+#[test]
+fn packed_bytes_read_as_unpacked_ones_would() {
+    types! {
+        struct Level(u8);
+        struct Endless(Option<Box<Endless>>);
+    }
+    assert_opens(vec![1u8, 255], &[], vec![Some(1u8), Some(255)]);
+    assert_opens((1u8, 2u8), &[], (1u8, Some(2u8)));
+    assert_opens([1u8, 2], &[], (Level(1), Some(Box::new(Level(2)))));
+    assert_opens(vec![200u8], &[], vec![Some(200i128)]);
+    assert_refused::<Vec<Option<i8>>>(vec![200u8], ErrorKind::Invalid, "200");
+    assert_refused::<Vec<Endless>>(vec![1u8], ErrorKind::Invalid, "does not fit");
+}
+
+#[cfg(feature = "time")]
+#[test]
+fn times_read_whether_they_were_written_as_text_or_as_numbers() {
+    use time::{Date, Duration, Month, Time, UtcOffset, Weekday};
+
+    let date = Date::from_ordinal_date(2024, 33).unwrap();
+    let clock = Time::from_hms_milli(3, 4, 5, 600).unwrap();
+    let offset = UtcOffset::from_hms(1, 30, 0).unwrap();
+    let values = (
+        date,
+        clock,
+        offset,
+        date.with_time(clock),
+        date.with_time(clock).assume_offset(offset),
+        Duration::milliseconds(-1500),
+        (Month::May, Weekday::Friday),
+    );
+    let text = (
+        "2024-02-02",
+        "03:04:05.6",
+        "+01:30:00",
+        "2024-02-02 03:04:05.6",
+        "2024-02-02 03:04:05.6 +01:30:00",
+        "-1.500000000",
+        ("May", "Friday"),
+    );
+    assert_opens(text, &[], values);
+    let numbers = ((2024, 33), (1i8, 30i8, 0i8), (5u8, 5u8));
+    assert_opens(numbers, &[], (date, offset, (Month::May, Weekday::Friday)));
+}

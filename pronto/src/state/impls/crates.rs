@@ -5,7 +5,30 @@
 plain!(uuid::Uuid => "Uuid");
 
 #[cfg(feature = "rust_decimal")]
-plain!(rust_decimal::Decimal => "Decimal");
+mod decimal {
+    use rust_decimal::Decimal;
+
+    use crate::codec::digest;
+    use crate::state::{Inspector, Persistent, Shape};
+
+    /// Any crate in the build can turn on `serde-float`. Serde then sees only the nearest `f64`, so
+    /// it is the tally that must notice a value which does not come back.
+    impl Persistent for Decimal {
+        fn shape() -> Shape<Self> {
+            // SAFETY: the type holds no pointer.
+            let shape = unsafe { Shape::new("Decimal") };
+            match digest(&Self::ONE).ok() == digest(&1f64).ok() {
+                true => shape.has_untagged_variants(),
+                false => shape,
+            }
+        }
+
+        fn inspect(&self, inspector: &mut Inspector<'_>) {
+            let exact = xxhash_rust::xxh3::xxh3_64(&self.normalize().serialize());
+            inspector.untagged("Decimal", exact);
+        }
+    }
+}
 
 #[cfg(feature = "chrono")]
 plain!(
@@ -56,6 +79,7 @@ mod json {
 
     use serde_json::{Map, Number, Value};
 
+    use crate::state::survey::{JSON_NUMBER, JSON_PRECISION};
     use crate::state::walk::Storage::Nodes;
     use crate::state::{Inspector, Persistent, Restorer, Shape};
 
@@ -66,7 +90,21 @@ mod json {
     impl Persistent for Number {
         fn shape() -> Shape<Self> {
             // SAFETY: it is a plain number or, with `arbitrary_precision`, a `String` of its own.
-            unsafe { Shape::new("json::Number") }
+            let shape = unsafe { Shape::new(JSON_NUMBER) };
+            match std::mem::needs_drop::<Self>() {
+                true => shape.holds::<Precise>(),
+                false => shape,
+            }
+        }
+    }
+
+    /// Records in an identity that numbers are written with `arbitrary_precision`.
+    struct Precise;
+
+    impl Persistent for Precise {
+        fn shape() -> Shape<Self> {
+            // SAFETY: it has no bytes.
+            unsafe { Shape::new(JSON_PRECISION) }.version(1)
         }
     }
 
@@ -99,7 +137,9 @@ mod json {
     impl Persistent for Value {
         fn shape() -> Shape<Self> {
             // SAFETY: these are all that its variants can own, and `restore` visits the two that nest.
-            let shape = unsafe { Shape::new("json::Value") }.holds::<String>();
+            let shape = unsafe { Shape::new("json::Value") }
+                .holds::<String>()
+                .holds::<Number>();
             shape.holds::<Vec<Value>>().holds::<Map<String, Value>>()
         }
 
