@@ -130,6 +130,18 @@ fn a_closed_pipe_ends_a_command_quietly_and_a_full_disk_does_not() {
 }
 
 #[test]
+fn a_limit_on_file_sizes_is_a_failure_and_no_signal() {
+    let site = Site::crashed();
+    for arguments in ["dump store >state", "backup store copy"] {
+        let script = format!("ulimit -f 8 && exec \"$0\" {arguments}");
+        let mut shell = std::process::Command::new("sh");
+        shell.args(["-c", &script, env!("CARGO_BIN_EXE_pronto")]);
+        let output = shell.current_dir(site.beside("")).output().unwrap();
+        assert_eq!(output.status.code(), Some(5), "{output:?}");
+    }
+}
+
+#[test]
 fn mistakes_are_named_and_touch_nothing() {
     let site = Site::crashed();
     let before = contents(&site.store);

@@ -84,6 +84,10 @@ impl<L: Layer> Disk for Layered<L> {
         Ok(Arc::new(Self { below, layer }))
     }
 
+    fn check_entered(&self) -> io::Result<()> {
+        self.below.check_entered()
+    }
+
     fn leave(&self) {
         self.below.leave();
     }

@@ -109,6 +109,10 @@ pub trait Disk: Debug + Send + Sync + 'static {
     /// wherever it is moved and whatever takes its place. If it is deleted, the error is
     /// [`io::ErrorKind::StaleNetworkFileHandle`]. A disk that no other process has returns itself.
     fn enter(self: Arc<Self>, dir: &Path) -> io::Result<Arc<dyn Disk>>;
+    /// Fails if the folder that was entered has been deleted.
+    fn check_entered(&self) -> io::Result<()> {
+        Ok(())
+    }
     /// Lets go of the folder that was entered. All calls fail from then on.
     fn leave(&self) {}
 }

@@ -131,6 +131,11 @@ impl Layout {
         Ok(missing)
     }
 
+    /// Fails if the folder has been deleted.
+    pub fn check_exists(&self) -> Result<()> {
+        self.disk.check_entered().doing("use", &self.path)
+    }
+
     /// Checks a store that is only to be read.
     pub fn open_read_only(&self) -> Result<()> {
         if !self.check()? && self.object_folders()?.is_empty() {

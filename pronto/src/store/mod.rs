@@ -324,6 +324,7 @@ impl Store {
             .map(|object| object.sync())
             .fold(Ok(()), Result::and)
             .and_then(|()| self.0.scrubber.take_trouble())
+            .and_then(|()| self.0.layout.check_exists())
     }
 
     /// Reads every file of the store, open objects or not, and repairs what is damaged. Writers go

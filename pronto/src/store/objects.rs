@@ -96,7 +96,7 @@ impl Layout {
             renamed => {
                 renamed.doing("remove", &folder.path)?;
                 self.sync()?;
-                self.remove(&limbo)
+                self.clear_limbo(&limbo)
             }
         }
     }
@@ -106,13 +106,25 @@ impl Layout {
         self.names()?.iter().try_for_each(|name| {
             let path = self.path.join(name);
             match Role::of(name) {
-                Some(Role::Limbo) => self.remove(&path),
+                Some(Role::Limbo) => self.clear_limbo(&path),
                 Some(Role::Tombstone) => {
                     self.clear_grave(&path.with_extension(Role::Object.extension()))
                 }
                 _ => Ok(()),
             }
         })
+    }
+
+    /// NFS and FUSE keep a deleted file under a hidden name while a reader has it open. Its folder
+    /// is then left for the next opening.
+    fn clear_limbo(&self, path: &Path) -> Result<()> {
+        use ErrorKind::{DirectoryNotEmpty, ResourceBusy};
+        match self.remove(path) {
+            Err(error) if matches!(error.io_kind(), Some(DirectoryNotEmpty | ResourceBusy)) => {
+                Ok(())
+            }
+            other => other,
+        }
     }
 
     /// Removes the object's folder at `path`, and then its tombstone, which must be durable.

@@ -178,6 +178,35 @@ fn with_no_shared_mappings_a_writer_is_refused_on_opening_and_all_else_works() {
 }
 
 #[test]
+fn a_folder_that_a_reader_keeps_from_being_deleted_stops_no_removal_and_no_opening() {
+    let bench = Bench::new();
+    let hidden_files = Answer {
+        only: Some((2, libc::AT_REMOVEDIR)),
+        ..answer(libc::SYS_unlinkat, libc::ENOTEMPTY)
+    };
+    let folders = || {
+        let entries = std::fs::read_dir(&bench.dir).unwrap();
+        entries
+            .filter(|it| it.as_ref().unwrap().path().is_dir())
+            .count()
+    };
+    given(&[hidden_files], || {
+        assert!(bench.store.remove_object("notes").unwrap());
+        bench.store.close().unwrap();
+        assert!(
+            Store::open(&bench.dir)
+                .unwrap()
+                .objects()
+                .unwrap()
+                .is_empty()
+        );
+    });
+    assert_eq!(folders(), 1);
+    Store::open(&bench.dir).unwrap();
+    assert_eq!(folders(), 0);
+}
+
+#[test]
 #[cfg(all(target_arch = "x86_64", not(pronto_portable)))]
 fn a_failed_write_back_fails_the_sync_and_a_missing_one_does_not() {
     let dir = temp_dir();

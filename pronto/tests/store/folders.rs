@@ -98,10 +98,11 @@ fn calls_fail_once_the_folder_is_deleted_and_its_successor_is_left_alone() {
         store_saying(bench.dir.path(), "successor");
         let untouched = contents(&bench.dir);
 
+        assert!(bench.store.sync().is_err(), "with nothing new to sync");
         // One call is enough, so it is not the need for a new segment that brings it out.
-        _ = bench.notes.add(1, "lost");
+        let is_refused = bench.notes.add(1, "lost").is_err();
         eventually("the store notices", || {
-            bench.notes.stats().background_error.is_some()
+            is_refused || bench.notes.stats().background_error.is_some()
         });
         let path = bench.dir.path().to_str().unwrap();
         let outcomes = [

@@ -5,6 +5,7 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Barrier, Mutex};
 
+use pronto::__private::storage::LOCK_FILE;
 use pronto::Logging;
 use pronto::prelude::*;
 use pronto_testkit::{Child, child_role, contents, copy_dir, files, say, temp_dir};
@@ -215,7 +216,8 @@ fn a_removed_object_is_gone_for_its_handles_and_after_reopening() {
     assert!(!bench.store.remove_object("notes").unwrap());
     assert_error!(bench.notes.get(0), Closed);
     assert_error!(bench.after_kill::<PNotes>("notes"), NotFound, "notes");
-    assert_eq!(files(&bench.dir).len(), 1);
+    let left = files(&bench.dir);
+    assert_eq!(left.iter().filter(|it| !it.ends_with(LOCK_FILE)).count(), 1);
     assert_eq!(
         bench
             .store

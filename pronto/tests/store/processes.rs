@@ -16,17 +16,8 @@ use pronto_testkit::{Child, child_role, files, files_ending, say, temp_dir};
 use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
 
 use crate::assert_error;
+use crate::resources::alone;
 use crate::shared::{Bench, PNotes};
-
-fn alone(test: impl FnOnce()) {
-    match child_role() {
-        None => drop(Child::spawn(&[&"alone"]).succeed()),
-        Some(_) => {
-            test();
-            say("done");
-        }
-    }
-}
 
 fn limit(resource: Resource, most: u64) {
     let maximum = getrlimit(resource).maximum;

@@ -17,7 +17,8 @@ const MODES: [Logging; 4] = [
     Logging::Shared(2),
 ];
 
-fn alone(test: impl FnOnce()) {
+/// Runs `test` in a process of its own.
+pub fn alone(test: impl FnOnce()) {
     match child_role() {
         None => drop(Child::spawn(&[&"alone"]).succeed()),
         Some(_) => {

@@ -2,7 +2,6 @@
 
 use std::ffi::OsString;
 use std::fmt::Debug;
-use std::os::fd::BorrowedFd;
 use std::path::Path;
 use std::sync::Arc;
 use std::{fs, io};
@@ -29,15 +28,19 @@ pub(super) trait Start: Debug + Send + Sync + 'static {
         None
     }
 
+    /// Fails if the open folder has been deleted.
+    fn check(&self) -> io::Result<()> {
+        Ok(())
+    }
+
     /// Closes the open folder.
     fn release(&self) {}
 }
 
 impl Start for OsDisk {
     fn at<R>(&self, path: &Path, work: impl FnOnce(Place<'_>) -> io::Result<R>) -> io::Result<R> {
-        let from: BorrowedFd<'_> = CWD;
         work(Place {
-            from,
+            from: CWD,
             path,
             is_in_store: false,
         })
@@ -99,6 +102,10 @@ impl<S: Start> Disk for S {
     fn enter(self: Arc<Self>, dir: &Path) -> io::Result<Arc<dyn Disk>> {
         let folder = self.at(dir, |place| place.open_folder())?;
         Ok(Arc::new(Entered::new(folder, dir)?))
+    }
+
+    fn check_entered(&self) -> io::Result<()> {
+        self.check()
     }
 
     fn leave(&self) {

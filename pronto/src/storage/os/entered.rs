@@ -67,6 +67,10 @@ impl Start for Entered {
         folder.unwrap_or_else(PoisonError::into_inner).clone()
     }
 
+    fn check(&self) -> io::Result<()> {
+        (self.folder()).map_or(Ok(()), |folder| self.check_exists(&folder))
+    }
+
     fn release(&self) {
         *self.folder.write().unwrap_or_else(PoisonError::into_inner) = None;
     }
