@@ -51,7 +51,7 @@ fn a_crash_in_paving_keeps_every_acknowledged_call() -> Result<()> {
 #[test]
 fn a_crash_in_a_write_back_keeps_every_acknowledged_call() -> Result<()> {
     let mut run = paced(Setup::PLAIN, Draw::Nothing, seed());
-    run.play(&[Do(Write, 20_000)])?;
+    run.play(&[Do(WeighDown, 20_000)])?;
     run.tap.lock().draw = Draw::Steps(1);
     run.play(&[Kill, Open, Checkpoint, Do(Write, 20), Sync])?;
     let mut crashes = run.into_crashes();
@@ -88,9 +88,11 @@ fn fail_each(action: Action, setup: Setup, acts: &[Act]) -> Result<()> {
 
 #[test]
 fn a_failed_write_back_is_a_failed_sync() -> Result<()> {
-    // A recovery syncs the old log, and a checkpoint then takes its place.
-    let acts = [Do(Write, 20_000), Kill, Open, Do(Write, 9000), Checkpoint];
-    fail_each(Action::WriteBack, Setup::PLAIN, &acts)
+    // Both are more than parity can make good.
+    let recovery = [Do(Write, 30_000), Kill, Open];
+    fail_each(Action::WriteBack, Setup::PLAIN, &recovery)?;
+    let checkpoint = [Do(WeighDown, 30_000), Checkpoint];
+    fail_each(Action::WriteBack, Setup::PLAIN, &checkpoint)
 }
 
 #[test]
