@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use crate::sample::megabytes;
 
-/// The CPU time of all threads so far.
+/// The CPU time so far of all threads, and of the children that have ended.
 pub fn cpu_time() -> Duration {
     let mut time = libc::timespec {
         tv_sec: 0,
@@ -16,7 +16,14 @@ pub fn cpu_time() -> Duration {
     };
     // SAFETY: `time` is valid for the write.
     unsafe { libc::clock_gettime(libc::CLOCK_PROCESS_CPUTIME_ID, &mut time) };
-    Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    // SAFETY: zeros are a valid record, and it is valid for the write.
+    let children = unsafe {
+        let mut usage: libc::rusage = std::mem::zeroed();
+        libc::getrusage(libc::RUSAGE_CHILDREN, &mut usage);
+        [usage.ru_utime, usage.ru_stime]
+    };
+    let children = children.map(|it| Duration::new(it.tv_sec as u64, it.tv_usec as u32 * 1000));
+    Duration::new(time.tv_sec as u64, time.tv_nsec as u32) + children.iter().sum::<Duration>()
 }
 
 /// What follows `name:` in a file of `/proc`.
@@ -41,6 +48,22 @@ fn memory(name: &str) -> f64 {
 /// The MB of resident memory that no file backs.
 pub fn private_memory() -> f64 {
     memory("RssAnon")
+}
+
+/// The MB that forked children do not share with this process. The kernel walks their page tables.
+pub fn memory_of_children() -> f64 {
+    let threads = fs::read_dir("/proc/self/task")
+        .into_iter()
+        .flatten()
+        .flatten();
+    let lists = threads.flat_map(|thread| fs::read_to_string(thread.path().join("children")));
+    let own = |child| {
+        let rollup = fs::read_to_string(format!("/proc/{child}/smaps_rollup")).unwrap_or_default();
+        let lines = rollup.lines().filter(|line| line.starts_with("Private_"));
+        let amounts = lines.filter_map(|line| line.split_whitespace().nth(1)?.parse::<f64>().ok());
+        amounts.sum::<f64>() / 1024.0
+    };
+    lists.collect::<String>().split_whitespace().map(own).sum()
 }
 
 /// The most MB that were ever resident, with the pages of mapped files.

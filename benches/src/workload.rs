@@ -64,6 +64,16 @@ pub fn uniform(call: u64, records: u64) -> u64 {
     ((u128::from(scatter(!call)) * u128::from(records)) >> 64) as u64
 }
 
+/// The record that a call picks when 99 in 100 go to a twentieth of them, spread over the whole map
+/// and the whole heap.
+#[inline]
+pub fn skewed(call: u64, records: u64) -> u64 {
+    match scatter(call) % 100 {
+        0 => uniform(call, records),
+        _ => uniform(uniform(call, records.div_ceil(20)), records),
+    }
+}
+
 #[derive(Clone, Copy, Debug)]
 pub struct Access {
     pub record: u32,

@@ -39,6 +39,7 @@ pub const ALL: &[Measure] = &[
     snapshots::PAUSE,
     snapshots::UPDATES,
     snapshots::RESTART,
+    space::OVERWRITE,
     space::MEMORY,
     space::HEAP,
     space::DISK,

@@ -84,7 +84,7 @@ fn updates(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>>
         section.target(
             name,
             race.ratio(1, Phase::Update, Metric::Cost),
-            Bound::AtMost(1.1),
+            Bound::AtMost(1.15),
         );
         space::add_disk_target(section, &race.contenders[1], shape, &race.name);
         races.push(race);

@@ -14,6 +14,66 @@ use crate::trial::map::{MapJob, Step};
 use crate::trial::objects::{Heap, PAGE};
 use crate::trial::{Setup, Trial};
 
+pub const OVERWRITE: Measure = Measure {
+    name: "overwrite",
+    about: "Peak memory, peak disk and stalls while the state is overwritten 12 times with no rest",
+    unit: "MB of state",
+    quick: 32,
+    full: 500,
+    run: overwrite,
+};
+
+fn overwrite(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> {
+    let (shape, mut races) = (Shape::filling(size * MB, 1024), Vec::new());
+    let calls = 12 * shape.records;
+    for (name, step) in [
+        ("skewed", Step::SkewedUpdate(calls)),
+        ("uniform", Step::Update(calls)),
+    ] {
+        let adapt = |job: MapJob| job.timing_each().then(&[Step::Settle, step, Step::Close]);
+        let contenders = [
+            entry("PMap", adapt(ORDERED.persistent(shape, Setup::default()))),
+            ORDERED.without_allocator(shape, adapt),
+        ];
+        let race = held(rules, format!("{size} MB, {name}"), contenders)?;
+        for contender in &race.contenders {
+            let figure = |phase, metric| contender.figure(phase, metric);
+            let (case, rest) = (
+                format!("{name}, {}", contender.name),
+                figure(Phase::Rest, Metric::Memory),
+            );
+            let allowed = 5.0 * megabytes(shape.data_bytes()) + DISK_CONSTANT;
+            for (when, phase) in [("updates", Phase::Update), ("`close()`", Phase::Checkpoint)] {
+                let memory = figure(phase, Metric::PeakMemory) / rest.clone();
+                let label = format!("Peak memory in {when} ÷ at rest, {case}");
+                section.target(label, memory, Bound::AtMost(1.35));
+                let label =
+                    format!("Peak disk in {when} ÷ (5 × state + {DISK_CONSTANT} MB), {case}");
+                section.target(
+                    label,
+                    figure(phase, Metric::PeakDisk) / allowed,
+                    Bound::AtMost(1.0),
+                );
+            }
+            let stall = figure(Phase::Update, Metric::WorstStall);
+            section.target(
+                format!("Worst stall in ms, {case}"),
+                stall,
+                Bound::AtMost(100.0),
+            );
+        }
+        races.push(race);
+    }
+    let peaks = [Metric::PeakMemory, Metric::PeakDisk, Metric::Pause].map(Column::Spread);
+    section.table(
+        "Updates of 1 KB. Skewed ones go to a scattered twentieth of the records 99 times in 100.",
+        &races,
+        Phase::Update,
+        &[&COST[..1], &LATENCY, &peaks, &UPKEEP[3..]].concat(),
+    );
+    Ok(races)
+}
+
 pub const MEMORY: Measure = Measure {
     name: "memory",
     about: "Memory beside the std maps: at rest, during an image and during a checkpoint",
@@ -143,8 +203,7 @@ pub const DISK: Measure = Measure {
     run: disk,
 };
 
-/// The MB of disk allowed beside five times the state: the least log that is worth a checkpoint, as
-/// much again while that is written, the open segment and the next.
+/// The MB of disk allowed beside five times the state.
 const DISK_CONSTANT: f64 = 256.0;
 
 pub(super) fn add_disk_target(

@@ -33,6 +33,8 @@ pub enum Step {
     YcsbB(u64),
     /// This many updates of random records.
     Update(u64),
+    /// As `Update`, with 99% of them in a twentieth of the records.
+    SkewedUpdate(u64),
     /// As `Update`, and then more until an automatic checkpoint has finished.
     UpdatePastCheckpoint(u64),
     /// An image with no writer.
@@ -40,6 +42,7 @@ pub enum Step {
     /// An image, while another thread updates random records as fast as it can.
     BusyImage,
     Checkpoint,
+    Close,
     /// A moment of idleness.
     Rest,
     /// Idleness until the background work has ended.
@@ -52,10 +55,23 @@ impl Step {
             Self::Lookup(_) => Phase::Lookup,
             Self::YcsbA(_) => Phase::YcsbA,
             Self::YcsbB(_) => Phase::YcsbB,
-            Self::Update(_) | Self::UpdatePastCheckpoint(_) => Phase::Update,
+            Self::Update(_) | Self::SkewedUpdate(_) | Self::UpdatePastCheckpoint(_) => {
+                Phase::Update
+            }
             Self::Image | Self::BusyImage => Phase::Image,
-            Self::Checkpoint => Phase::Checkpoint,
+            Self::Checkpoint | Self::Close => Phase::Checkpoint,
             Self::Rest | Self::Settle => Phase::Rest,
+        }
+    }
+
+    /// Which record the write of a number goes to, in a step of random updates.
+    fn picker(self) -> Option<fn(u64, u64) -> u64> {
+        match self {
+            Self::Update(_) | Self::UpdatePastCheckpoint(_) | Self::BusyImage => {
+                Some(workload::uniform)
+            }
+            Self::SkewedUpdate(_) => Some(workload::skewed),
+            _ => None,
         }
     }
 
@@ -151,10 +167,10 @@ impl MapJob {
             for (access, write) in updates.zip(&mut writes) {
                 last[access.record as usize] = write;
             }
-            if let Step::Update(_) | Step::UpdatePastCheckpoint(_) | Step::BusyImage = step {
+            if let Some(pick) = step.picker() {
                 let calls = sample.get(step.phase(), Metric::Calls);
                 for write in (&mut writes).take(calls.context("no count of updates")? as usize) {
-                    last[workload::uniform(write, records) as usize] = write;
+                    last[pick(write, records) as usize] = write;
                 }
             }
         }
@@ -215,24 +231,32 @@ impl Driver<'_> {
                     Ok(call + 1 < calls)
                 })
             }
-            Step::Update(calls) => self.update(phase, meter, |made| made < calls),
+            Step::Update(calls) | Step::SkewedUpdate(calls) => {
+                self.update(step, meter, |made| made < calls)
+            }
             Step::UpdatePastCheckpoint(calls) => {
                 let object = object?;
                 let before = object.stats().checkpoints;
                 let waits = |made| made % LOOK_EVERY != 0 || object.stats().checkpoints == before;
                 let most = (MOST_OVERWRITES * records).max(2 * calls);
-                self.update(phase, meter, |made| {
+                self.update(step, meter, |made| {
                     made < calls || (made < most && waits(made))
                 })
             }
             Step::BusyImage => {
                 let imaging = thread::spawn(move || object?.image());
-                self.update(phase, meter, |_| !imaging.is_finished())?;
+                self.update(step, meter, |_| !imaging.is_finished())?;
                 imaging.join().expect("an image panicked")
             }
             Step::Image => meter.time(phase, || object?.image().map(|()| 1)),
             Step::Checkpoint => meter.watch(phase, |meter| {
                 meter.time(phase, || object?.checkpoint().map(|()| 1))
+            }),
+            Step::Close => meter.watch(phase, |meter| {
+                let close = |store: &pronto::Store| store.close();
+                meter.time(phase, || {
+                    Ok(super::stores().iter().try_for_each(close).map(|()| 1)?)
+                })
             }),
             Step::Rest => {
                 thread::sleep(Duration::from_millis(150));
@@ -254,13 +278,14 @@ impl Driver<'_> {
 
     fn update(
         &mut self,
-        phase: Phase,
+        step: Step,
         meter: &mut Meter<'_>,
         goes_on: impl Fn(u64) -> bool,
     ) -> Result<()> {
+        let (phase, pick) = (step.phase(), step.picker().context("it makes no updates")?);
         meter.watch(phase, |meter| {
             meter.time_calls(phase, self.job.times_each, |call| {
-                self.write(workload::uniform(self.writes, self.job.shape.records))?;
+                self.write(pick(self.writes, self.job.shape.records))?;
                 Ok(goes_on(call + 1))
             })
         })

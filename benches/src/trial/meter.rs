@@ -88,7 +88,8 @@ impl<'a> Meter<'a> {
         Ok(())
     }
 
-    /// Runs `body` while another thread notes the peaks of memory and disk.
+    /// Runs `body` while another thread notes the peaks of disk and of memory, that of forked children
+    /// included.
     pub fn watch(
         &mut self,
         phase: Phase,
@@ -98,10 +99,16 @@ impl<'a> Meter<'a> {
         let (outcome, (memory, disk)) = thread::scope(|scope| {
             let watcher = scope.spawn(move || {
                 let (mut memory, mut disk) = (f64::NAN, 0.0_f64);
+                let mut look_at_children = Instant::now();
                 for turn in 0_u64.. {
                     let is_last =
                         stopped.recv_timeout(WATCH_EVERY) != Err(RecvTimeoutError::Timeout);
-                    memory = memory.max(probe::private_memory());
+                    let (start, mut children) = (Instant::now(), 0.0);
+                    if start >= look_at_children {
+                        children = probe::memory_of_children();
+                        look_at_children = start + start.elapsed() * 10;
+                    }
+                    memory = memory.max(probe::private_memory() + children);
                     if is_last || turn % 4 == 0 {
                         disk = disk.max(probe::disk_in_use(dir));
                     }

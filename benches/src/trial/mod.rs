@@ -9,6 +9,7 @@ mod meter;
 pub mod objects;
 
 use std::path::Path;
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::Result;
 use pronto::{Durability, Handle, Logging, Snapshots, Store};
@@ -77,11 +78,16 @@ impl Setup {
         if self.no_snapshots {
             options = options.snapshots(Snapshots::Manual);
         }
-        let handle: H = options.open(dir)?.get_or_create("object")?;
-        // The last handle would close the store.
-        std::mem::forget(handle.clone());
-        Ok(handle)
+        let store = options.open(dir)?;
+        stores().push(store.clone());
+        Ok(store.get_or_create("object")?)
     }
+}
+
+/// The stores that this process has opened. They stay open unless a step closes them.
+fn stores() -> MutexGuard<'static, Vec<Store>> {
+    static STORES: Mutex<Vec<Store>> = Mutex::new(Vec::new());
+    STORES.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use pronto::prelude::*;
 use pronto::{Error, Foreign, Lock, Result};
-use serde::{Deserialize, Serialize};
+use serde::{Deserialize, Deserializer, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::model::State;
@@ -17,7 +17,8 @@ pub const MIGRATED: u64 = 0;
 thread_local! {
     /// The line of the last call that this thread ran. A call that fails returns none.
     pub static LAST_LINE: Cell<u64> = const { Cell::new(0) };
-    /// Runs inside the next operation on this thread, before that takes its lock.
+    /// Runs inside the next operation on this thread, before that takes its lock, or in the next
+    /// reading of a [`Tome`].
     pub static MEANWHILE: Cell<Option<Box<dyn FnOnce()>>> = const { Cell::new(None) };
 }
 
@@ -34,7 +35,16 @@ pub struct Book {
 pub struct Tome {
     lines: Lock<Vec<u64>>,
     ballast: Vec<u8>,
+    #[serde(deserialize_with = "while_read_back")]
     outside: Foreign<u8>,
+}
+
+/// A checkpoint is read back after its state was taken and before it is published.
+fn while_read_back<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Foreign<u8>, D::Error> {
+    if let Some(meanwhile) = MEANWHILE.take() {
+        meanwhile();
+    }
+    Foreign::deserialize(deserializer)
 }
 
 impl From<Book> for Tome {

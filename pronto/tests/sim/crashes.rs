@@ -9,13 +9,14 @@ use std::thread;
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
 use pronto::__private::storage::sim::Device;
+use pronto::Snapshots;
 use pronto_testkit::{rounds, seed};
 
 use crate::book::Method;
 use crate::check::{Checker, Tally};
 use crate::harm::{self, Harm};
 use crate::run::{Crash, Run};
-use crate::script::{Act, Script, Setup, shadow_checkpoint, tours};
+use crate::script::{Act, Script, Setup, forked_checkpoint, tours};
 use crate::tap::{Cause, Draw};
 
 /// Explores the scripts of one seed after another, until `total` has `wanted` states. It goes on
@@ -108,8 +109,10 @@ fn recover_from_kills_in(act: Act, then: &[Act]) -> Result<()> {
 }
 
 #[test]
-fn a_shadow_checkpoint_beside_a_writer_can_be_cut_short() -> Result<()> {
-    Checker::new(40).explore(&shadow_checkpoint(), Draw::Steps(4), seed())
+fn a_forked_checkpoint_beside_a_writer_can_be_cut_short() -> Result<()> {
+    [Snapshots::AfterCalls(2), Snapshots::Auto]
+        .into_iter()
+        .try_for_each(|it| Checker::new(40).explore(&forked_checkpoint(it), Draw::Steps(6), seed()))
 }
 
 #[test]

@@ -15,6 +15,7 @@ mod real_files;
 mod run;
 mod script;
 mod tap;
+mod wayward;
 
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
 #[global_allocator]

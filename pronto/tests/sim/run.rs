@@ -212,6 +212,7 @@ impl Run {
             has_damage || had_fault || !is_tidy || recovery.trimmed_bytes == 0,
             "idle, yet {recovery:?}"
         );
+        ensure!(recovery.divergence.is_none(), "{recovery:?}");
         // These two are no doubts about the image's files.
         let excuses = [image::Error::DiedLoading, image::Error::AddressTaken];
         if let Some(reason) = &recovery.image_passed_over

@@ -11,7 +11,7 @@ use crate::model::NAMES;
 const LARGE: usize = 20_000;
 /// Larger than a first segment, and streamed.
 const HUGE: usize = 40_000;
-/// A state of this size is checkpointed through a shadow copy.
+/// A state of this size is checkpointed by a forked child.
 const BALLAST: usize = 530_000;
 
 /// A method, and the length of its argument.
@@ -31,7 +31,7 @@ pub enum Act {
     Overlap(usize, usize),
     Sync,
     Background,
-    /// As `Background`, with a call from another thread while a shadow copy is replayed.
+    /// As `Background`, with a call from another thread while a checkpoint is on its way.
     BusyBackground,
     Snapshot,
     Checkpoint,
@@ -77,7 +77,8 @@ impl Setup {
             device: [Device::Block, Device::Pmem][(number / 2 % 2) as usize],
             durability: [Durability::Process, Durability::Power][(number % 2) as usize],
             logging: [Logging::Sync, Logging::Async][rng.usize(..2)],
-            snapshots: [Snapshots::Manual, Snapshots::AfterCalls(3)][rng.usize(..2)],
+            snapshots: [Snapshots::Manual, Snapshots::Auto, Snapshots::AfterCalls(3)]
+                [rng.usize(..3)],
             keep_calls: [0, 0, 4][rng.usize(..3)],
         }
     }
@@ -187,6 +188,15 @@ pub fn tours() -> Vec<Script> {
             logger,
             &[Do(Write, 700), Snapshot, Do(Blot, 5), small, Snapshot],
         ),
+        (
+            Setup {
+                snapshots: Snapshots::Auto,
+                ..plain
+            },
+            &[
+                small, Background, small, Background, small, Kill, Background, Close,
+            ],
+        ),
         (plain, &[small, Backup, Remove]),
         (plain, &[small, Peek]),
         (plain, &[small, Rot, Open, bad_folder, Remove, Remove]),
@@ -214,12 +224,12 @@ pub fn tours() -> Vec<Script> {
         .into()
 }
 
-/// A background checkpoint of a state that is too large to be written from memory.
-pub fn shadow_checkpoint() -> Script {
+/// A background checkpoint of a state that is too large for a pause, of the kind that `snapshots` gives.
+pub fn forked_checkpoint(snapshots: Snapshots) -> Script {
     use Act::*;
     Script {
         setup: Setup {
-            snapshots: Snapshots::AfterCalls(2),
+            snapshots,
             ..Setup::PLAIN
         },
         acts: vec![
