@@ -10,6 +10,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Relaxed};
 
+use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use pronto_alloc::Heap;
 use smallvec::SmallVec;
 
@@ -38,9 +39,6 @@ impl<T: Root> Object<T> {
     ) -> Result<R> {
         let core = &*self.core;
         let args = core.encode(encode)?;
-        if core.solitary.has(method) {
-            return core.call_alone_and_learn(method, &args, &run);
-        }
         match core.call_beside_others(method, &args, &run) {
             Some(outcome) => outcome,
             None => core.call_again_alone(method, &args, &run),
@@ -48,36 +46,47 @@ impl<T: Root> Object<T> {
     }
 }
 
-/// The concurrent operations that run one at a time all the same, as nothing would keep their
-/// entries in the order of their effects.
-pub(super) enum Solitary {
-    None,
-    /// An atomic shows a change before its commit, whatever the method does.
-    All,
-    /// So does a lock of std's, unless the method commits while it holds that. These are the methods
-    /// that have not been seen to.
-    UntilSeen(Box<[AtomicBool]>),
+/// Makes concurrent operations take turns where nothing else would keep their entries in the order
+/// of their effects.
+///
+/// An atomic shows a change before its commit, whatever the method does. So does a lock of std's,
+/// unless the method commits while it holds that; one that has been seen to runs beside others.
+pub(super) struct Turns {
+    turn: RwLock<()>,
+    /// For each method, whether it has called `op_commit`. There are none for a state with atomics.
+    commits_itself: Box<[AtomicBool]>,
 }
 
-impl Solitary {
-    pub fn of<T: Root>() -> Self {
-        match Core::<T>::CONCURRENT {
-            true if state::holds_atomics::<T>() => Self::All,
-            true if state::holds_std_locks::<T>() => {
-                Self::UntilSeen(T::METHODS.iter().map(|_| true.into()).collect())
-            }
-            _ => Self::None,
+impl Turns {
+    /// `None` if the state has only [`Lock`](crate::Lock)s, which keep that order by themselves.
+    pub fn of<T: Root>() -> Option<Self> {
+        let has_atomics = Core::<T>::CONCURRENT && state::holds_atomics::<T>();
+        let methods = T::METHODS.iter().filter(|_| !has_atomics);
+        (has_atomics || Core::<T>::CONCURRENT && state::holds_std_locks::<T>()).then(|| Self {
+            turn: RwLock::new(()),
+            commits_itself: methods.map(|_| false.into()).collect(),
+        })
+    }
+
+    fn take(&self, method: u16) -> Turn<'_> {
+        let flag = self.commits_itself.get(usize::from(method));
+        let is_shared = flag.is_some_and(|flag| flag.load(Relaxed));
+        Turn {
+            _shared: is_shared.then(|| self.turn.read()),
+            _alone: (!is_shared).then(|| self.turn.write()),
         }
     }
 
-    #[inline]
-    fn has(&self, method: u16) -> bool {
-        match self {
-            Self::None => false,
-            Self::All => true,
-            Self::UntilSeen(methods) => methods[usize::from(method)].load(Relaxed),
-        }
+    fn note_commit(&self, method: u16) {
+        let flag = self.commits_itself.get(usize::from(method));
+        flag.filter(|flag| !flag.load(Relaxed))
+            .inspect(|flag| flag.store(true, Relaxed));
     }
+}
+
+struct Turn<'a> {
+    _shared: Option<RwLockReadGuard<'a, ()>>,
+    _alone: Option<RwLockWriteGuard<'a, ()>>,
 }
 
 /// A concurrent call that is running.
@@ -145,10 +154,15 @@ impl<T: Root> Core<T> {
         // Read before the status, so a failure is either counted from here on or keeps this call out.
         let taints = self.taints.load(Acquire);
         let (log, operating) = self.operate(args.len())?;
+        let turn = self.turns.as_ref().map(|turns| turns.take(method));
+        // The call before this one may have failed halfway.
+        if turn.is_some() && self.status() != Status::Ready {
+            return None;
+        }
         let Attempt { outcome, committed } = self.logging(log, method, args, |appender| {
             self.run_beside_others(ready(operating.as_ref()), appender, method, args, run)
         });
-        drop(operating);
+        drop((turn, operating));
         let outcome = self.acknowledge(Attempt {
             outcome: outcome?,
             committed,
@@ -164,24 +178,6 @@ impl<T: Root> Core<T> {
         let log = self.log().ok()?;
         let operating = self.gate.operate().ok()?;
         (self.status() == Status::Ready && log.reserve(args).is_ok()).then_some((log, operating))
-    }
-
-    #[inline(never)]
-    fn call_alone_and_learn<R: Clone>(
-        &self,
-        method: u16,
-        args: &[u8],
-        run: &impl Fn(&T, ArgsReader<'_>) -> Ran<R>,
-    ) -> Result<R> {
-        self.call_again_alone(method, args, &|state, args| {
-            let ran = run(state, args);
-            if let Solitary::UntilSeen(methods) = &self.solitary
-                && frame::passed_commit()
-            {
-                methods[usize::from(method)].store(false, Relaxed);
-            }
-            ran
-        })
     }
 
     #[cold]
@@ -221,6 +217,9 @@ impl<T: Root> Core<T> {
         });
         let trace = frame.leave();
         let outside = pronto_alloc::outside();
+        if let Some(turns) = self.turns.as_ref().filter(|_| trace.passed_commit) {
+            turns.note_commit(method);
+        }
         if trace.abandoned {
             running.fail();
             return running.error.take().map(|error| Err(*error));

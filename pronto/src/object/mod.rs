@@ -124,7 +124,7 @@ pub struct Core<T> {
     /// How many calls have tainted it.
     taints: AtomicU64,
     hushing_reads: read::HushingReads,
-    solitary: concurrent::Solitary,
+    turns: Option<concurrent::Turns>,
     /// The stack that a replay of its calls will get.
     stack: AtomicUsize,
     /// Whether results wait for the disk.
