@@ -51,6 +51,8 @@ pub struct Adapter {
     pub converts_keys: bool,
     /// Whether one of them has no visitor of its own, and so is unseen behind a wrapper.
     pub converts_faceless: bool,
+    /// Whether a new value may have what serde cannot see: untagged variants, or sharing.
+    pub converts_unseen: bool,
     /// The Rust names, longest first, of the types in which no value can escape conversion.
     pub examined: Vec<&'static str>,
     /// What the old versions allow to be lost.
@@ -200,8 +202,12 @@ impl<'a, 'de, S: Source<'de>> Reader<'a, S> {
             return Ok(());
         };
         let mut bytes = first(&self.capture()?, pass.adapter)?;
+        let plain = Adapter {
+            converts_unseen: pass.adapter.converts_unseen,
+            ..Adapter::default()
+        };
         for step in later {
-            bytes = step(&bytes, &Adapter::default())?;
+            bytes = step(&bytes, &plain)?;
         }
         pass.stored_from.set(self.source.remaining());
         pass.conversions.update(|count| count + 1);

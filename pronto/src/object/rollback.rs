@@ -5,6 +5,7 @@
 
 use std::fmt::Write as _;
 
+use super::divergence::say;
 use super::load::{self, Goal, Placement};
 use super::open::{self, Migration, Reached};
 use crate::codec::{Adapter, Edit, Extent, Misfits, Rollback};
@@ -40,8 +41,9 @@ pub fn roll_back<T: Root>(folder: &Folder, options: &Options, refusal: Error) ->
             let migration = open::replace(folder, options, found, Reached::from(loaded))?;
             let (object, edits) = (&folder.object, list(&misfits));
             tracing::warn!(object, edits, "rolled back");
-            let notice = format!("pronto: rolled {object:?} back, as {VARIABLE} allows:{edits}\n");
-            _ = std::io::Write::write_all(&mut std::io::stderr(), notice.as_bytes());
+            say(&format_args!(
+                "rolled {object:?} back, as {VARIABLE} allows:{edits}"
+            ));
             return Ok(migration);
         }
         Ok(_) => offer(&misfits),

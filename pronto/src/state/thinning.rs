@@ -3,8 +3,23 @@
 use std::any::TypeId;
 
 use super::Persistent;
-use super::shape::Job;
+use super::shape::{ARRAY, Job};
 use super::survey::{can_share, holders, reachable, reachable_from};
+
+const CONTAINERS: &[&str] = &[
+    ARRAY,
+    "BTreeMap",
+    "BTreeSet",
+    "BinaryHeap",
+    "HashMap",
+    "HashSet",
+    "HashTable",
+    "IndexMap",
+    "IndexSet",
+    "LinkedList",
+    "Vec",
+    "VecDeque",
+];
 
 /// Whether a type is inside `T`, and only where derived code reads it.
 ///
@@ -16,9 +31,13 @@ pub fn thinnable<T: Persistent>() -> impl Fn(TypeId) -> bool {
         let has = |job| node.description.jobs.contains(&job);
         has(Job::TallyVariants) || can_share && has(Job::FindSharing)
     });
+    let containers = holders(&nodes, |node| node.description.is_library(CONTAINERS));
     for node in &nodes {
         let description = &node.description;
-        let is_by_hand = description.base == "_" || description.is_read_by_hand();
+        // Asking runs the user's code, so a derived type with nothing to thin is not asked.
+        let is_by_hand = description.base == "_"
+            || description.version.is_some() && !containers.contains(&node.id)
+            || description.is_read_by_hand();
         whole.extend(is_by_hand.then_some(node.id));
         for part in &description.parts {
             if is_by_hand || part.by_hand {

@@ -11,9 +11,11 @@ use serde::Serialize;
 use serde::de::{DeserializeOwned, Error as _};
 
 use super::probe::{Probe, Reading};
-use super::shape::{Description, Part};
-use super::survey::{Node, TypeSet, holders, identity_of, place, reachable, reachable_with};
-use super::{Identity, Inspector, Persistent, Root, Upgrader, variant_tally};
+use super::shape::{Description, Job, Part};
+use super::survey::{
+    Node, TypeSet, can_share, holders, identity_of, place, reachable, reachable_with,
+};
+use super::{Identity, Inspector, Persistent, Root, Upgrader, sharing, variant_tally};
 use crate::codec::{self, Adapter, ArgsReader, Droppable, Step, WRAPPERS};
 
 /// The version before a type.
@@ -22,6 +24,7 @@ pub(super) struct Predecessor {
     old: Part,
     step: Step,
     has_own_visitor: fn() -> bool,
+    makes_unseen: fn() -> bool,
 }
 
 impl Predecessor {
@@ -32,17 +35,37 @@ impl Predecessor {
     {
         Self {
             old: Part::of(Old::shape),
-            step: |mut stored, adapter| {
-                let (len, mut bytes) = (stored.len() as u64, Vec::new());
-                let new = New::from(read_adapted::<Old>(&mut stored, len, &[], adapter)?);
-                codec::write_state(&new, &mut bytes)?;
-                let is_alike = |back: &New| variant_tally(back) == variant_tally(&new);
-                ArgsReader::new(&bytes).take_alike(&new, is_alike)?;
-                Ok(bytes)
-            },
+            step: convert::<Old, New>,
             has_own_visitor: || Probe::<New>::NEW._reading() == Some(Reading::Derived),
+            makes_unseen: || {
+                let is_tallied = |node: &Node| node.description.jobs.contains(&Job::TallyVariants);
+                can_share::<New>() || reachable::<New>().iter().any(is_tallied)
+            },
         }
     }
+}
+
+/// The new value goes on as bytes, so it is refused unless they give it back exactly.
+fn convert<Old, New>(mut stored: &[u8], adapter: &Adapter) -> Result<Vec<u8>, codec::Error>
+where
+    Old: Persistent + Serialize + DeserializeOwned,
+    New: From<Old> + Persistent + Serialize + DeserializeOwned,
+{
+    let (len, mut bytes) = (stored.len() as u64, Vec::new());
+    let new = New::from(read_adapted::<Old>(&mut stored, len, &[], adapter)?);
+    let unseen = |value: &New| match adapter.converts_unseen {
+        true => sharing(value).map(|sharing| (sharing, variant_tally(value))),
+        false => Ok(Default::default()),
+    };
+    let made = unseen(&new).map_err(codec::Error::custom)?;
+    codec::write_state(&new, &mut bytes)?;
+    let back: New = ArgsReader::new(&bytes).take_like(&new)?;
+    if unseen(&back) != Ok(made) {
+        let reason = made.0.refusal();
+        let lossy = "a value that `from` made would come back as another; look for untagged variants that read alike";
+        return Err(codec::Error::custom(reason.as_deref().unwrap_or(lossy)));
+    }
+    Ok(bytes)
 }
 
 /// Reads a `T` through `adapter`, and checks that no converted value was lost on the way.
@@ -78,7 +101,8 @@ pub struct Outdated {
     id: TypeId,
     type_name: &'static str,
     steps: Vec<Step>,
-    has_own_visitor: fn() -> bool,
+    has_own_visitor: bool,
+    makes_unseen: bool,
 }
 
 /// How to read, as some type, an object that is stored with older versions inside it.
@@ -153,7 +177,8 @@ impl Conversion {
                 adapter.converts_keys |= description.is_library(KEYED) && first_is_in(&concerned);
             }
             adapter.converted.push(outdated.id);
-            adapter.converts_faceless |= !(outdated.has_own_visitor)();
+            adapter.converts_faceless |= !outdated.has_own_visitor;
+            adapter.converts_unseen |= outdated.makes_unseen;
         }
         for Node { description, .. } in &self.nodes {
             adapter.examined.push(description.type_name);
@@ -229,12 +254,12 @@ fn trace(
     stored: &Identity,
     current: &Identity,
 ) -> Option<(Outdated, Part)> {
-    let (version, mut next) = (new.version?, new.predecessor.clone());
-    let has_own_visitor = next.as_ref()?.has_own_visitor;
+    let (version, last) = (new.version?, new.predecessor.as_ref()?);
     if stored.has(new.base, version) {
         return None;
     }
     let (mut steps, mut passed, mut found) = (Vec::new(), vec![id], Vec::new());
+    let mut next = Some(last.clone());
     while let Some(Predecessor { old, step, .. }) = next.filter(|it| !passed.contains(&it.old.id)) {
         let description = (old.describe)();
         steps.insert(0, step);
@@ -262,7 +287,8 @@ fn trace(
         id,
         type_name: new.type_name,
         steps,
-        has_own_visitor,
+        has_own_visitor: (last.has_own_visitor)(),
+        makes_unseen: (last.makes_unseen)(),
     };
     Some((outdated, old))
 }

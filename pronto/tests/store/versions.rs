@@ -251,6 +251,22 @@ fn a_conversion_that_fails_or_loses_a_key_touches_nothing() {
 }
 
 #[test]
+fn a_new_value_that_would_come_back_as_another_is_refused() {
+    types! {
+        #[serde(untagged)]
+        #[persistent(version = 2, from = v1::Price)]
+        enum Price { Net(u8), Gross(u8) }
+    }
+    impl From<v1::Price> for Price {
+        fn from(old: v1::Price) -> Self {
+            [Self::Net, Self::Gross][usize::from(old.0)](1)
+        }
+    }
+    assert_converts(|| v1::Price(0), Price::Net(1));
+    assert_refused::<_, Price>(v1::Price(1), "read alike");
+}
+
+#[test]
 fn a_version_with_no_from_is_still_refused() {
     types! {
         #[persistent(version = 2)]
