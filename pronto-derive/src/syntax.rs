@@ -5,7 +5,7 @@ use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::meta::ParseNestedMeta;
 use syn::visit::{self, Visit};
-use syn::{Error, Generics, Type, TypePath};
+use syn::{AttrStyle, Attribute, Error, Generics, Type, TypePath};
 
 /// The path of the `pronto` crate, under whatever name the user's manifest gives it.
 pub fn pronto_path() -> TokenStream {
@@ -53,6 +53,16 @@ pub fn set_once<T>(slot: &mut Option<T>, value: T, option: &ParseNestedMeta) -> 
             "this option is given twice",
         )),
     }
+}
+
+/// Those of `attrs` with one of these names, as they would stand in front of an item.
+pub fn outer_attributes(attrs: &[Attribute], names: &[&str]) -> Vec<Attribute> {
+    let is_wanted = |attr: &&Attribute| names.iter().any(|name| attr.path().is_ident(name));
+    let outer = |attr: &Attribute| Attribute {
+        style: AttrStyle::Outer,
+        ..attr.clone()
+    };
+    attrs.iter().filter(is_wanted).map(outer).collect()
 }
 
 /// Every identifier in `tokens`, at any depth.

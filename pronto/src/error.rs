@@ -110,8 +110,14 @@ pub enum Error {
     #[error(
         "the log of {object:?} holds {calls} call(s) to `{method}`, which {}; open the object and \
          close the store with the old build, or keep the old method, word for word, under #[op(name = {method:?})]{}",
-        if *removed { "this program does not have" } else { "has changed" },
-        if *removed { "" } else { ", or open with replay_changed_ops(true)" }
+        match new_argument {
+            Some(name) => format!("has changed: it has a new argument, `{name}`"),
+            None => if *removed { "this program does not have" } else { "has changed" }.to_owned(),
+        },
+        match new_argument {
+            Some(_) => " and give the new one another logged name; replay_changed_ops(true) cannot supply an argument",
+            None => if *removed { "" } else { ", or open with replay_changed_ops(true)" },
+        }
     )]
     #[non_exhaustive]
     ChangedOperation {
@@ -119,6 +125,8 @@ pub enum Error {
         method: String,
         calls: u64,
         removed: bool,
+        #[doc(hidden)]
+        new_argument: Option<&'static str>,
     },
 
     /// A logged call failed when it was run again, or gave a result that

@@ -45,6 +45,8 @@
 // Generated code names this crate from outside.
 extern crate self as pronto;
 
+#[doc(hidden)]
+pub mod __hints;
 mod background;
 mod chance;
 mod codec;
@@ -96,7 +98,7 @@ pub mod prelude {
 #[doc(hidden)]
 pub mod __private {
     pub use serde::de::DeserializeOwned;
-    pub use serde::{Deserialize, Serialize};
+    pub use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
     pub use crate::__outcome_of as outcome_of;
     pub use crate::handle::Wrapper;

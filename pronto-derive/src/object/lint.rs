@@ -137,6 +137,15 @@ impl Use {
     }
 }
 
+/// The names that `tokens` uses on `self`, `Self` or the type `state`.
+pub(super) fn own_names(tokens: TokenStream, state: &Ident) -> impl Iterator<Item = Ident> {
+    let state = state.to_string();
+    let own = uses(tokens)
+        .into_iter()
+        .filter(move |it| it.is_own_method(&state));
+    own.map(|it| it.name)
+}
+
 /// Returns the positions of the methods that it checked.
 pub(super) fn check(object: &Object, methods: &[Method], errors: &mut Errors) -> BTreeSet<usize> {
     let state = last_segment(&object.state).map(|segment| segment.ident.to_string());

@@ -5,7 +5,9 @@
 //! are left out of it, and the rest is still generated, so that one mistake gives one message.
 
 mod arguments;
+mod block;
 mod fingerprint;
+mod functions;
 mod generate;
 mod lint;
 mod order;
@@ -29,8 +31,28 @@ struct Object {
     alias: Ident,
     /// The generic struct behind the alias, such as `BankHandle`.
     wrapper: Ident,
+    block: block::Block,
     operations: Vec<Operation>,
     reads: Vec<Signature>,
+    absent: Vec<Absent>,
+    functions: Vec<functions::Function>,
+}
+
+/// A method that the handle does not have.
+struct Absent {
+    cfgs: Vec<Attribute>,
+    visibility: Visibility,
+    ident: Ident,
+    reason: Absence,
+}
+
+#[derive(Clone, Copy)]
+enum Absence {
+    Skipped,
+    /// It takes `&self`, and is not done with the state when it returns.
+    NeedsGuard,
+    /// It takes `&mut self`, is private, and cannot be logged.
+    Helper,
 }
 
 /// A method as the handle offers it.

@@ -3,17 +3,17 @@
 use proc_macro2::TokenStream;
 use quote::format_ident;
 use syn::ext::IdentExt;
-use syn::parse::Parser;
 use syn::{
-    AttrStyle, Attribute, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, LitInt, LitStr, Meta, Pat,
-    Path,
+    Attribute, FnArg, Ident, ImplItem, ImplItemFn, ItemImpl, LitInt, LitStr, Meta, Pat, Path,
 };
 use syn::{ReturnType, Type, Visibility, parse_quote};
 
+use super::block::{self, Block, Part};
+use super::functions::Function;
 use super::remote::Key;
 use super::types::{is_named, without_self};
-use super::{Object, Operation, Param, Passing, Signature, fingerprint, validate};
-use crate::syntax::{Errors, peel, set_once};
+use super::{Absence, Absent, Object, Operation, Param, Passing, Signature, fingerprint, validate};
+use crate::syntax::{Errors, outer_attributes, peel, set_once};
 
 /// A function of the impl, with its `#[op]` options.
 pub struct Method {
@@ -115,18 +115,6 @@ pub fn take_methods(item: &mut ItemImpl, errors: &mut Errors) -> Vec<Method> {
     methods
 }
 
-fn handle_name(options: TokenStream) -> syn::Result<Option<Ident>> {
-    let mut handle = None;
-    let parser = syn::meta::parser(|option| {
-        if !option.path.is_ident("handle") {
-            return Err(option.error("an impl takes only `handle = Name`"));
-        }
-        set_once(&mut handle, option.value()?.parse()?, &option)
-    });
-    parser.parse2(options)?;
-    Ok(handle)
-}
-
 pub(super) fn object(
     options: TokenStream,
     item: &ItemImpl,
@@ -134,38 +122,88 @@ pub(super) fn object(
     errors: &mut Errors,
 ) -> Option<Object> {
     let name = errors.keep(validate::implementation(item))?;
-    let handle = errors.keep(handle_name(options)).flatten();
+    let options = errors
+        .keep(block::Options::read(options))
+        .unwrap_or_default();
     let state = peel(&item.self_ty);
+    let given = options
+        .handle
+        .as_ref()
+        .and_then(|path| path.segments.last());
+    let given = given.map(|last| last.ident.clone());
+    let wrapper = format_ident!("{}Handle", given.as_ref().unwrap_or(name));
+    let alias = given.unwrap_or_else(|| format_ident!("P{}", name));
+    let block = match options.part {
+        None => Block::Main(options.parts.unwrap_or_default()),
+        Some(name) => {
+            let conditions = Vec::new();
+            let handle = options.handle.unwrap_or_else(|| beside(state, &alias));
+            Block::Part(Part { name, conditions }, handle)
+        }
+    };
     let mut object = Object {
         state: state.clone(),
         generics: generics_without_self(&item.generics, state),
-        wrapper: format_ident!("{}Handle", handle.as_ref().unwrap_or(name)),
-        alias: handle.unwrap_or_else(|| format_ident!("P{}", name)),
+        wrapper,
+        alias,
+        block,
         operations: Vec::new(),
         reads: Vec::new(),
+        absent: Vec::new(),
+        functions: Function::of_constants(item, name).collect(),
     };
     for method in methods {
-        if errors.keep(validate::options(method)).is_none() || method.options.skip.is_some() {
-            continue;
-        }
-        let marked = method.options.attribute.is_some();
-        match method.receiver() {
-            Receiver::Other => {}
-            Receiver::Shared if !marked => {
-                if validate::can_forward_read(method) {
-                    object.reads.push(signature(method, state));
-                }
-            }
-            Receiver::Shared | Receiver::Exclusive => {
-                let tentative = !marked && matches!(method.item.vis, Visibility::Inherited);
-                match operation(method, state, tentative) {
-                    Err(_) if tentative => {}
-                    result => object.operations.extend(errors.keep(result)),
-                }
-            }
-        }
+        let known = object.operations.len();
+        errors.keep(sort(method, &mut object));
+        let logged_name = object
+            .operations
+            .get(known)
+            .map(|it| it.logged_name.clone());
+        let function = Function::of_method(method, name, logged_name);
+        object.functions.push(function);
     }
     Some(object)
+}
+
+/// The path of `name` in the module that the state's path leads to.
+fn beside(state: &Type, name: &Ident) -> Path {
+    let Type::Path(syn::TypePath { path, .. }) = state else {
+        return name.clone().into();
+    };
+    let mut path = path.clone();
+    path.segments.pop();
+    path.segments.push(name.clone().into());
+    path
+}
+
+/// Adds the method to the operations, the reads or those that are absent.
+fn sort(method: &Method, object: &mut Object) -> syn::Result<()> {
+    validate::options(method)?;
+    let (state, ident) = (&object.state, &method.item.sig.ident);
+    let marked = method.options.attribute.is_some();
+    let reason = match method.receiver() {
+        Receiver::Other => return Ok(()),
+        _ if method.options.skip.is_some() => Absence::Skipped,
+        Receiver::Shared if !marked && !validate::can_forward_read(method) => Absence::NeedsGuard,
+        Receiver::Shared if !marked => {
+            object.reads.push(signature(method, state));
+            return Ok(());
+        }
+        Receiver::Shared | Receiver::Exclusive => {
+            let tentative = !marked && matches!(method.item.vis, Visibility::Inherited);
+            match operation(method, state, tentative) {
+                Err(_) if tentative => Absence::Helper,
+                result => return result.map(|operation| object.operations.push(operation)),
+            }
+        }
+    };
+    object.absent.push(Absent {
+        cfgs: outer_attributes(&method.item.attrs, &["cfg"]),
+        visibility: method.item.vis.clone(),
+        ident: ident.clone(),
+        reason,
+    });
+    Ok(())
 }
 
 fn operation(method: &Method, state: &Type, tentative: bool) -> syn::Result<Operation> {
@@ -208,16 +246,6 @@ fn signature(method: &Method, state: &Type) -> Signature {
     let ImplItemFn {
         attrs, vis, sig, ..
     } = &method.item;
-    let named = |names: &[&str]| {
-        let wanted = attrs
-            .iter()
-            .filter(|attr| names.iter().any(|name| attr.path().is_ident(name)));
-        let outer = |attr: &Attribute| Attribute {
-            style: AttrStyle::Outer,
-            ..attr.clone()
-        };
-        wanted.map(outer).collect()
-    };
     let resolve = |ty: &Type| {
         let ty = without_self(ty, state);
         parse_quote!(#ty)
@@ -228,8 +256,8 @@ fn signature(method: &Method, state: &Type) -> Signature {
         ty: resolve(&input.ty),
     });
     Signature {
-        attrs: named(&["doc", "deprecated", "allow"]),
-        cfgs: named(&["cfg"]),
+        attrs: outer_attributes(attrs, &["doc", "deprecated", "allow"]),
+        cfgs: outer_attributes(attrs, &["cfg"]),
         visibility: vis.clone(),
         ident: sig.ident.clone(),
         generics: generics_without_self(&sig.generics, state),

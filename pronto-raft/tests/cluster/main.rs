@@ -4,6 +4,7 @@ mod access;
 mod calls;
 mod faults;
 mod members;
+mod parts;
 mod proxy;
 mod support;
 mod upgrade;

@@ -7,7 +7,7 @@ use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::{FORMAT, half_at, word_at};
-use crate::state::Method;
+use crate::state::{Method, Root, callee_fingerprints};
 
 const MAGIC: &[u8; 8] = b"PRONTOSG";
 /// The header before its table of methods.
@@ -24,6 +24,9 @@ pub struct LoggedMethod {
     pub fingerprint: u64,
     /// The names of its parameters.
     pub params: Vec<String>,
+    /// A hash of what it uses from its type's blocks. Absent if that is nothing, or was not recorded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub callees: Option<u64>,
 }
 
 /// The encoded table of methods that each segment of a writer starts with.
@@ -31,9 +34,19 @@ pub struct LoggedMethod {
 pub struct MethodTable(Vec<u8>);
 
 impl MethodTable {
-    /// The table of this build's `methods`.
+    /// The table of this build's `methods`, without their callees.
     pub fn new(methods: &[Method]) -> Self {
-        let logged = methods.iter().map(|method| LoggedMethod {
+        Self::with(methods.iter().map(|method| (method, None)))
+    }
+
+    /// The table of a type's operations.
+    pub fn of<T: Root>() -> Self {
+        Self::with(T::METHODS.iter().zip(callee_fingerprints::<T>()))
+    }
+
+    fn with<'a>(methods: impl Iterator<Item = (&'a Method, Option<u64>)>) -> Self {
+        let logged = methods.map(|(method, callees)| LoggedMethod {
+            callees,
             name: method.name.to_owned(),
             fingerprint: method.fingerprint,
             params: method

@@ -300,12 +300,7 @@ impl<T: Root> Core<T> {
         } else {
             Pace::Bulk
         };
-        let log = Log::new(
-            catalog,
-            MethodTable::new(T::METHODS),
-            pace,
-            loaded.replay.calls,
-        );
+        let log = Log::new(catalog, MethodTable::of::<T>(), pace, loaded.replay.calls);
         let core = Self::assemble(
             runtime,
             folder,

@@ -20,6 +20,9 @@ use crate::thread::frame::{Frame, Mode};
 
 const UNREADABLE: &str = "give a new field #[serde(default)], or open the object and close the \
                           store with the build that logged it";
+const NEW_ARGUMENT: &str = "keep the old method under #[op(name = \"..\")] and give the new one \
+                            another logged name, or open the object and close the store with the \
+                            build that logged it";
 const CONTRADICTED: &str = "an operation depends on more than the state and its arguments (hash \
                             order, a clock or a random source in a helper, a global?), or has \
                             changed. No file was changed. Open the object with the build that \
@@ -40,6 +43,7 @@ enum Target {
 struct Obstacle {
     method: String,
     removed: bool,
+    new_argument: Option<&'static str>,
     calls: u64,
 }
 
@@ -80,6 +84,7 @@ impl Findings {
 /// Why a call gave no result.
 enum Failure {
     Unreadable(String),
+    NewArgument(&'static str),
     Panicked(String),
 }
 
@@ -94,6 +99,7 @@ pub struct Replayer<'a, T> {
     droppable: Vec<Droppable>,
     /// How the version of the program that logged the arguments differed, if it did.
     pub adapter: Option<&'a Adapter>,
+    callees: Vec<Option<u64>>,
     /// The targets of one segment's methods.
     targets: Vec<Target>,
     segment: Option<FileId>,
@@ -119,6 +125,7 @@ impl<'a, T: Root> Replayer<'a, T> {
             goes_on,
             droppable: state::droppable::<T>(),
             adapter: None,
+            callees: state::callee_fingerprints::<T>(),
             targets: Vec::new(),
             segment: None,
             obstacle: None,
@@ -130,7 +137,8 @@ impl<'a, T: Root> Replayer<'a, T> {
         let Some(at) = T::METHODS.iter().position(|it| it.name == logged.name) else {
             return Target::Removed;
         };
-        let is_changed = T::METHODS[at].fingerprint != logged.fingerprint;
+        let is_changed = T::METHODS[at].fingerprint != logged.fingerprint
+            || logged.callees.is_some() && logged.callees != self.callees[at];
         match is_changed && !self.options.replay_changed_ops {
             true => Target::Changed,
             false => Target::Method {
@@ -158,7 +166,8 @@ impl<'a, T: Root> Replayer<'a, T> {
                     Divergence::new(self.object, entry.number, "?", "its entry is malformed");
                 return Err(malformed.into_error(UNREADABLE));
             };
-            let name = &entry.methods[usize::from(call.method)].name;
+            let LoggedMethod { name, params, .. } = &entry.methods[usize::from(call.method)];
+            let new_argument = || state::added_parameter::<T>(name, params);
             match (self.targets[usize::from(call.method)], &mut self.obstacle) {
                 (Target::Method { index, is_changed }, None) => {
                     let place = Place {
@@ -168,7 +177,10 @@ impl<'a, T: Root> Replayer<'a, T> {
                     match self.run(index, call, place) {
                         Ok(outcome) if outcome.agrees_with(call.outcome) => {}
                         Ok(outcome) => self.differs(place, call.outcome, outcome, is_changed)?,
-                        Err(failure) => return self.fails(place, failure),
+                        Err(failure) => {
+                            let failure = new_argument().map_or(failure, Failure::NewArgument);
+                            return self.fails(place, failure);
+                        }
                     }
                 }
                 (Target::Method { .. }, Some(_)) => {}
@@ -178,6 +190,7 @@ impl<'a, T: Root> Replayer<'a, T> {
                     self.obstacle = Some(Obstacle {
                         method: name.clone(),
                         removed,
+                        new_argument: new_argument(),
                         calls: 1,
                     });
                 }
@@ -258,6 +271,10 @@ impl<'a, T: Root> Replayer<'a, T> {
     fn fails(&mut self, place: Place<'_>, failure: Failure) -> Result<()> {
         let (mut reason, advice) = match failure {
             Failure::Unreadable(reason) => (reason, UNREADABLE),
+            Failure::NewArgument(name) => (
+                format!("the method has a new argument, `{name}`"),
+                NEW_ARGUMENT,
+            ),
             Failure::Panicked(message) => (format!("it panicked: {message}"), CONTRADICTED),
         };
         if self.options.replay_check != ReplayCheck::Lenient {
@@ -282,6 +299,7 @@ impl<'a, T: Root> Replayer<'a, T> {
         if let Some(Obstacle {
             method,
             removed,
+            new_argument,
             calls,
         }) = self.obstacle
         {
@@ -290,6 +308,7 @@ impl<'a, T: Root> Replayer<'a, T> {
                 method,
                 calls,
                 removed,
+                new_argument,
             });
         }
         self.resident.reset_skipped(self.object)?;

@@ -5,10 +5,12 @@
 //! says can matter. Shapes are built at run time because recursive types would make constants cyclic.
 
 mod arguments;
+mod callees;
 mod foreign;
 mod impls;
 mod order;
 mod outcome;
+mod parts;
 mod probe;
 mod remote;
 mod root;
@@ -20,12 +22,14 @@ mod versions;
 mod walk;
 
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
+pub use callees::{Function, callee_fingerprints};
 pub use foreign::{Foreign, Unseen};
 pub use order::{Order, TypeOf};
 pub use outcome::{Outcome, Peel, Returned, Undigested, Unpeeled, Verdict, Whole};
+pub use parts::{Listed, MainBlock, MainBlocks, Part, RemotePart, count_rows, join_rows};
 pub use probe::{Probe, Reading, Unprobed};
 pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
-pub use root::{Method, Root, Upgrader};
+pub use root::{Method, Root, Upgrader, added_parameter};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
 pub use survey::{

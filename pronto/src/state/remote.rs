@@ -46,6 +46,9 @@ pub trait Remote: Root {
     /// The reads that a client has.
     const READS: &'static [Query];
 
+    /// The number of each block's first read, where the type has [parts](super::Part).
+    const READ_STARTS: &'static [u16] = &[0];
+
     /// The client that calls through `caller`.
     fn client<C>(caller: C) -> Self::Client<C>;
 

@@ -28,6 +28,12 @@ pub trait Root: Persistent + Serialize + DeserializeOwned + Send + Sync {
     /// The operations. A method's number is its index here.
     const METHODS: &'static [Method];
 
+    /// The number of each block's first operation, where the type has [parts](super::Part).
+    const STARTS: &'static [u16] = &[0];
+
+    /// The functions and constants of each block.
+    const FUNCTIONS: &'static [&'static [super::Function]];
+
     /// The operation to run after an unclean stop.
     const ON_RESTART: Option<u16>;
 
@@ -39,4 +45,13 @@ pub trait Root: Persistent + Serialize + DeserializeOwned + Send + Sync {
 pub trait Upgrader {
     /// `New` follows `Old`, and `convert` turns one into the other.
     fn step<Old: Root, New: Root>(&mut self, convert: fn(Old) -> New);
+}
+
+/// A parameter of the operation `name` for which calls with the `logged` parameters have no value.
+#[cold]
+pub fn added_parameter<T: Root>(name: &str, logged: &[String]) -> Option<&'static str> {
+    let params = T::METHODS.iter().find(|it| it.name == name)?.params;
+    let first_extra = params.get(logged.len())?;
+    let is_new = |param: &&&str| !logged.iter().any(|old| old == *param);
+    Some(params.iter().find(is_new).unwrap_or(first_extra))
 }

@@ -223,3 +223,52 @@ fn a_handle_can_be_renamed_and_made_by_another_macro() {
         Ok(())
     });
 }
+
+/// What stands in for absent methods and impls, to give better errors, leaves room for the user's own.
+#[test]
+fn a_handle_can_be_given_what_it_lacks() {
+    #[derive(Default, Serialize, Deserialize, Persistent)]
+    struct Sign(String);
+
+    #[persistent]
+    impl Sign {
+        fn text(&self) -> &str {
+            &self.0
+        }
+
+        #[op(skip)]
+        fn width(&self) -> usize {
+            self.0.len()
+        }
+    }
+
+    impl PSign {
+        fn text(&self) -> pronto::Result<String> {
+            Ok(self.read()?.text().to_owned())
+        }
+    }
+
+    trait Wide {
+        fn width(&self) -> usize;
+    }
+
+    impl Wide for PSign {
+        fn width(&self) -> usize {
+            self.read().unwrap().width() + 2
+        }
+    }
+
+    impl Persistent for PSign {}
+
+    impl<T> Serialize for SignHandle<T> {
+        fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+            serializer.serialize_str("a sign")
+        }
+    }
+
+    replayed(|sign: &PSign| {
+        assert_eq!((sign.text()?, sign.width()), (String::new(), 2));
+        assert_eq!(serde_json::to_string(sign).unwrap(), "\"a sign\"");
+        Ok(())
+    });
+}

@@ -5,6 +5,7 @@
 #![allow(clippy::type_complexity)]
 
 mod arguments;
+mod callees;
 mod chance;
 mod compile_errors;
 #[cfg(any(
@@ -20,6 +21,7 @@ mod features;
 mod generics;
 mod handles;
 mod order;
+mod parts;
 mod shapes;
 mod support;
 mod table;

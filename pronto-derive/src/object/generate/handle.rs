@@ -7,10 +7,20 @@ use proc_macro2::TokenStream;
 use quote::{quote, quote_spanned};
 use syn::{GenericParam, Lifetime, Type, WherePredicate, parse_quote};
 
+use super::parts::Table;
 use super::{Generator, blame, number};
+use crate::object::block::Block;
 use crate::object::types::{borrowed_part, is_reusable, with_lifetime};
 use crate::object::{Operation, Param, Signature};
 use crate::syntax::{identifiers, last_segment, local, mentions_parameter, peel};
+
+fn name_of(param: &GenericParam) -> TokenStream {
+    match param {
+        GenericParam::Type(syn::TypeParam { ident, .. })
+        | GenericParam::Const(syn::ConstParam { ident, .. }) => quote!(#ident),
+        GenericParam::Lifetime(syn::LifetimeParam { lifetime, .. }) => quote!(#lifetime),
+    }
+}
 
 impl Generator<'_> {
     pub(super) fn handle_type(&self) -> TokenStream {
@@ -23,7 +33,10 @@ impl Generator<'_> {
         let alias_doc = format!("A handle to a persistent `{name}`. Its clones share one object.");
         let wrapper_doc = format!("The struct behind [`{alias}`], which is the name to use.");
         let label = alias.to_string();
-        let params = self.alias_params();
+        let params = self.alias_params().into_iter().map(|param| match param {
+            GenericParam::Const(syn::ConstParam { ident, ty, .. }) => quote!(const #ident: #ty),
+            other => name_of(other),
+        });
         quote! {
             #[doc = #alias_doc]
             #[allow(dead_code, deprecated, private_interfaces, unreachable_pub)]
@@ -55,6 +68,7 @@ impl Generator<'_> {
                     Self(__object)
                 }
 
+                #[inline(always)]
                 fn object(&self) -> &#private::Object<T> {
                     &self.0
                 }
@@ -62,32 +76,40 @@ impl Generator<'_> {
         }
     }
 
-    /// The impl's parameters without bounds, in the order in which the state's type has them.
-    fn alias_params(&self) -> Vec<TokenStream> {
+    /// The impl's parameters, in the order in which the state's type has them.
+    fn alias_params(&self) -> Vec<&GenericParam> {
         let order = identifiers(last_segment(&self.object.state).map(|segment| &segment.arguments));
-        let place = |ident| order.iter().position(|used| used == ident);
-        let params = self
-            .object
-            .generics
-            .params
-            .iter()
-            .filter_map(|param| match param {
-                GenericParam::Type(syn::TypeParam { ident, .. }) => {
-                    Some((place(ident), quote!(#ident)))
-                }
-                GenericParam::Const(syn::ConstParam { ident, ty, .. }) => {
-                    Some((place(ident), quote!(const #ident: #ty)))
-                }
-                GenericParam::Lifetime(_) => None,
-            });
-        let mut params: Vec<_> = params.collect();
-        params.sort_by_key(|(place, _)| *place);
-        params.into_iter().map(|(_, param)| param).collect()
+        let mut params: Vec<_> = self.object.generics.params.iter().collect();
+        params.sort_by_key(|param| {
+            let name = name_of(param).to_string();
+            order.iter().position(|used| *used == name)
+        });
+        params
+    }
+
+    /// The handle's type. A part knows it only by its alias.
+    pub(super) fn handle(&self) -> TokenStream {
+        let (state, wrapper) = (&self.object.state, &self.object.wrapper);
+        let params = self.alias_params().into_iter().map(name_of);
+        match &self.object.block {
+            Block::Main(_) => quote!(#wrapper<#state>),
+            Block::Part(_, alias) => quote!(#alias<#(#params),*>),
+        }
+    }
+
+    /// The object behind `self`. A part may be where the handle's field is private.
+    fn inner(&self) -> TokenStream {
+        let private = &self.private;
+        match self.object.block {
+            Block::Main(_) => quote!(self.0),
+            Block::Part(..) => quote!(#private::Wrapper::object(self)),
+        }
     }
 
     pub(super) fn handle_methods(&self) -> TokenStream {
-        let (state, wrapper) = (&self.object.state, &self.object.wrapper);
-        let (impl_generics, _, where_clause) = self.generics.split_for_impl();
+        let handle = self.handle();
+        let generics = self.needing_main(Table::Operations, self.generics.clone());
+        let (impl_generics, _, where_clause) = generics.split_for_impl();
         let operations = self.object.operations.iter().enumerate();
         let operations = operations.map(|(position, operation)| {
             let body = self.operation_body(position, operation);
@@ -101,7 +123,7 @@ impl Generator<'_> {
         let reads = reads
             .map(|(number, read)| self.forward(read, Vec::new(), &self.read_body(number, read)));
         quote! {
-            impl #impl_generics #wrapper<#state> #where_clause {
+            impl #impl_generics #handle #where_clause {
                 #(#operations)*
                 #(#reads)*
             }
@@ -151,21 +173,28 @@ impl Generator<'_> {
         });
         let arguments = read.params.iter().map(|param| &param.ident);
         let call = quote!(#[inline(always)] move |#state| <#ty>::#ident::<#(#generics),*>(#state, #(#arguments),*));
+        let object = self.inner();
+        // The number only keeps reads apart where it can, so a part's may start anywhere.
+        let number = match &self.object.block {
+            Block::Main(_) => number,
+            Block::Part(part, _) => number + usize::from(part.id() as u8),
+        };
         match read.params.iter().all(|param| is_reusable(&param.ty)) {
-            true => quote!(self.0.query_repeatable(#number, #call)),
-            false => quote!(self.0.query(#call)),
+            true => quote!(#object.query_repeatable(#number, #call)),
+            false => quote!(#object.query(#call)),
         }
     }
 
     /// Bounds that the caller must meet. With `for<..>`, one that is false is no error until then.
     fn operation_bounds(&self, operation: &Operation) -> Vec<WherePredicate> {
         let (private, output) = (&self.private, &operation.signature.output);
+        let pronto = &self.pronto;
         let any: Lifetime = parse_quote!('__any);
         let mut bounds = Vec::new();
         if mentions_parameter(output, &self.object.generics) {
             bounds.push(parse_quote!(#output: ::core::clone::Clone));
         } else if operation.tentative {
-            bounds.push(parse_quote!(for<#any> #output: ::core::clone::Clone));
+            bounds.push(parse_quote!(for<#any> #output: #pronto::__hints::CloneableResult));
         }
         for (param, passing) in operation.signature.params.iter().zip(&operation.passing) {
             if self.is_deferred(operation, &param.ty) {
@@ -222,8 +251,11 @@ impl Generator<'_> {
             false => quote_spanned!(blame(output)=> call::<#output>),
         };
         let arguments = params.iter().map(|param| &param.ident);
+        let (object, number) = (self.inner(), self.absolute(Table::Operations, number));
         quote! {
-            let #result = self.0.#call(
+            // At the same place as the bound of `call`, this one is reported in its stead.
+            #pronto::__hints::returns::<#output>();
+            let #result = #object.#call(
                 #number,
                 |#writer| { #(#encode)* ::core::result::Result::Ok(()) },
                 |#state, mut #reader| {

@@ -1,8 +1,11 @@
 //! Writes the items that stand beside the user's impl: `root` the method table and replay, `handle`
-//! the typed handle, `remote` what replication needs.
+//! the typed handle, `remote` what replication needs, `parts` what joins a type's blocks, and
+//! `mistakes` what gives better errors.
 //! What both need is here, so that a live call and its replay cannot drift apart.
 
 mod handle;
+mod mistakes;
+mod parts;
 mod remote;
 mod root;
 
@@ -10,9 +13,11 @@ use proc_macro2::{Ident, Span, TokenStream};
 use quote::{format_ident, quote};
 use syn::{Generics, Type, parse_quote};
 
+use super::block::Block;
 use super::types::with_lifetime;
 use super::{Object, Operation, Param};
 use crate::syntax::{local, mentions_parameter, parameters_in, pronto_path};
+use parts::Table;
 
 struct Generator<'a> {
     object: &'a Object,
@@ -26,18 +31,20 @@ pub(super) fn items(object: &Object) -> TokenStream {
     let pronto = pronto_path();
     let private = quote!(#pronto::__private);
     let generics = root_generics(object, &private);
-    let generator = Generator {
+    let mut generator = Generator {
         object,
         pronto,
         private,
         generics,
     };
-    let (handle, methods, root) = (
-        generator.handle_type(),
-        generator.handle_methods(),
-        generator.root(),
-    );
-    let (client, remote) = (generator.client_type(), generator.remote());
+    generator.generics = generator.needing_parts(Table::Operations, generator.generics.clone());
+    let (methods, root) = (generator.handle_methods(), generator.root());
+    let (remote, ties, mistakes) = (generator.remote(), generator.ties(), generator.mistakes());
+    let (handle, client) = (generator.handle_type(), generator.client_type());
+    let (beside, inside) = match object.block {
+        Block::Main(_) => (quote!(#handle #client), None),
+        Block::Part(..) => (TokenStream::new(), Some(client)),
+    };
     let numbers = object
         .operations
         .iter()
@@ -47,16 +54,18 @@ pub(super) fn items(object: &Object) -> TokenStream {
             quote!(#(#cfgs)* #variant)
         });
     quote! {
-        #handle
-        #client
+        #beside
 
         #[allow(dead_code, deprecated, private_bounds, private_interfaces, unused, clippy::all, clippy::pedantic)]
         const _: () = {
             // The compiler numbers the operations that remain after `cfg`.
             enum __Operation { #(#numbers),* }
+            #inside
+            #ties
             #root
             #methods
             #remote
+            #mistakes
         };
     }
 }
@@ -65,7 +74,7 @@ fn variant(position: usize) -> Ident {
     format_ident!("Number{position}")
 }
 
-/// The operation's index in `METHODS`.
+/// The operation's index in its block's `METHODS`.
 fn number(position: usize) -> TokenStream {
     let variant = variant(position);
     quote!(__Operation::#variant as ::core::primitive::u16)

@@ -8,6 +8,7 @@ use quote::{format_ident, quote};
 use syn::ext::IdentExt;
 use syn::{Generics, Ident, parse_quote};
 
+use super::parts::Table;
 use super::{Generator, number};
 use crate::object::remote::{Key, Read};
 use crate::object::types::with_lifetime;
@@ -29,7 +30,7 @@ impl Generator<'_> {
         format_ident!("__{}Client", self.object.alias)
     }
 
-    /// It stands beside the handle, so that a module can give both the same extra methods.
+    /// That of a main block stands beside the handle, so that a module can give both the same extra methods.
     pub(super) fn client_type(&self) -> TokenStream {
         let client = self.client_name();
         quote! {
@@ -40,9 +41,9 @@ impl Generator<'_> {
     }
 
     pub(super) fn remote(&self) -> TokenStream {
-        let (private, state, client) = (&self.private, &self.object.state, self.client_name());
+        let (private, state, client) = (&self.private, self.own_state(), self.client_name());
         let reads: Vec<_> = self.object.reads.iter().filter_map(Read::of).collect();
-        let generics = self.remote_generics(&reads);
+        let generics = self.needing_parts(Table::Reads, self.remote_generics(&reads));
         let (impl_generics, _, where_clause) = generics.split_for_impl();
         let variants = reads.iter().enumerate().map(|(position, read)| {
             let (cfgs, variant) = (&read.signature.cfgs, read_variant(position));
@@ -55,19 +56,26 @@ impl Generator<'_> {
         });
         let (dispatchers, keys) = (self.dispatchers(&reads), self.keys());
         let methods = self.client_methods(&generics, &reads);
+        let table = self.table(Table::Reads, &quote!(#(#table),*));
+        let (own_trait, nesting) = (self.own_trait(Table::Reads), self.nesting(&client));
+        let (mut inner_type, mut inner) = (quote!(__Caller), quote!(__caller));
+        for part in self.parts().iter().map(|it| self.as_part(Table::Reads, it)) {
+            inner_type = quote!(#part::Client<#inner_type>);
+            inner = quote!(#part::client(#inner));
+        }
         quote! {
             use #private::{Undecodable as _, Unchecked as _, Unsendable as _};
 
             enum __Read { #(#variants),* }
 
             #[automatically_derived]
-            impl #impl_generics #private::Remote for #state #where_clause {
-                type Client<__Caller> = #client<Self, __Caller>;
+            impl #impl_generics #own_trait for #state #where_clause {
+                type Client<__Caller> = #client<Self, #inner_type>;
 
-                const READS: &'static [#private::Query] = &[#(#table),*];
+                #table
 
                 fn client<__Caller>(__caller: __Caller) -> Self::Client<__Caller> {
-                    #client(__caller, ::core::marker::PhantomData)
+                    #client::<Self, _>(#inner, ::core::marker::PhantomData)
                 }
 
                 #dispatchers
@@ -75,6 +83,7 @@ impl Generator<'_> {
             }
 
             #methods
+            #nesting
         }
     }
 
@@ -118,6 +127,18 @@ impl Generator<'_> {
         let reads =
             reads.map(|(at, read)| self.arm(&read_number(at), read.signature, &read.passing));
         let unknown = quote!(_ => ::core::result::Result::Err(#private::unknown_method(#method)));
+        let own_trait = self.own_trait(Table::Reads);
+        let in_parts = self.part_arms(
+            (Table::Operations, Table::Reads),
+            |part, number| quote!(#part::run(self, #number, #reader, #out)),
+        );
+        let shared_in_parts = |numbers, kind| {
+            self.part_arms((numbers, Table::Reads), |part, number| {
+                quote!(#part::run_shared(self, #private::Callee::#kind(#number), #reader, #out))
+            })
+        };
+        let concurrent_in_parts = shared_in_parts(Table::Operations, quote!(Operation));
+        let reads_in_parts = shared_in_parts(Table::Reads, quote!(Read));
         let rest = quote! {
             mut #reader: #private::codec::ArgsReader<'_>,
             #out: &mut #private::codec::ArgsWriter<'_>,
@@ -127,15 +148,16 @@ impl Generator<'_> {
             fn run(&mut self, #method: ::core::primitive::u16, #rest) -> #private::Dispatched {
                 match () {
                     #(#exclusive)*
-                    _ => #private::Remote::run_shared(self, #private::Callee::Operation(#method), #reader, #out),
+                    #in_parts
+                    _ => <Self as #own_trait>::run_shared(self, #private::Callee::Operation(#method), #reader, #out),
                 }
             }
 
             #[inline]
             fn run_shared(&self, #callee: #private::Callee, #rest) -> #private::Dispatched {
                 match #callee {
-                    #private::Callee::Operation(#method) => match () { #(#concurrent)* #unknown },
-                    #private::Callee::Read(#method) => match () { #(#reads)* #unknown },
+                    #private::Callee::Operation(#method) => match () { #(#concurrent)* #concurrent_in_parts #unknown },
+                    #private::Callee::Read(#method) => match () { #(#reads)* #reads_in_parts #unknown },
                 }
             }
         }
@@ -202,6 +224,10 @@ impl Generator<'_> {
                 }
             })
         });
+        let in_parts = self.part_arms(
+            (Table::Operations, Table::Reads),
+            |part, number| quote!(#part::keys(#number, #reader, #keys)),
+        );
         quote! {
             #[inline]
             fn keys(
@@ -209,21 +235,21 @@ impl Generator<'_> {
                 mut #reader: #private::codec::ArgsReader<'_>,
                 #keys: &mut #private::Keys,
             ) -> ::core::result::Result<::core::primitive::bool, #private::codec::Error> {
-                match () { #(#arms)* _ => ::core::result::Result::Ok(false) }
+                match () { #(#arms)* #in_parts _ => ::core::result::Result::Ok(false) }
             }
         }
     }
 
     fn client_methods(&self, generics: &Generics, reads: &[Read]) -> TokenStream {
         let (private, state, client) = (&self.private, &self.object.state, self.client_name());
-        let mut generics = generics.clone();
+        let mut generics = self.needing_main(Table::Reads, generics.clone());
         generics
             .params
             .push(parse_quote!(__Caller: #private::Caller));
         let (impl_generics, _, where_clause) = generics.split_for_impl();
         let operations = self.object.operations.iter().enumerate();
         let operations = operations.map(|(position, operation)| {
-            let number = number(position);
+            let number = self.absolute(Table::Operations, number(position));
             self.client_method(
                 &operation.signature,
                 &quote!(Operation(#number)),
@@ -231,7 +257,7 @@ impl Generator<'_> {
             )
         });
         let reads = reads.iter().enumerate().map(|(position, read)| {
-            let number = read_number(position);
+            let number = self.absolute(Table::Reads, read_number(position));
             self.client_method(read.signature, &quote!(Read(#number)), &read.passing)
         });
         quote! {

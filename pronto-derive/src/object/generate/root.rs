@@ -4,12 +4,14 @@ use proc_macro2::TokenStream;
 use quote::quote;
 use syn::ext::IdentExt;
 
+use super::parts::Table;
 use super::{Generator, Operation, number};
+use crate::object::functions::Function;
 use crate::syntax::local;
 
 impl Generator<'_> {
     pub(super) fn root(&self) -> TokenStream {
-        let (private, state) = (&self.private, &self.object.state);
+        let (private, state) = (&self.private, self.own_state());
         let (impl_generics, _, where_clause) = self.generics.split_for_impl();
         let (method, reader, handler) = (local("method"), local("reader"), local("handler"));
         let operations = || self.object.operations.iter().enumerate();
@@ -28,14 +30,39 @@ impl Generator<'_> {
             let outcome = self.outcome(operation);
             quote!(#(#cfgs)* _ if #method == #number => { #replay ::core::result::Result::Ok(#outcome) })
         });
+        let table = self.table(Table::Operations, &quote!(#(#table),*));
+        let functions = self.object.functions.iter().map(|it| self.function_row(it));
+        let parts = || {
+            self.parts()
+                .iter()
+                .map(|it| self.as_part(Table::Operations, it))
+        };
+        let (own_trait, each_part) = (self.own_trait(Table::Operations), parts());
+        let part_handlers = (1usize..).zip(parts()).map(|(position, part)| {
+            let start = self.start(Table::Operations, position);
+            quote! {
+                let #handler = match #part::ON_RESTART {
+                    ::core::option::Option::Some(#method) => ::core::option::Option::Some(#start + #method),
+                    ::core::option::Option::None => #handler,
+                };
+            }
+        });
+        let part_arms = self.part_arms(
+            (Table::Operations, Table::Operations),
+            |part, number| quote!(#part::replay(self, #number, #reader)),
+        );
         quote! {
             #[automatically_derived]
-            impl #impl_generics #private::Root for #state #where_clause {
-                const METHODS: &'static [#private::Method] = &[#(#table),*];
+            impl #impl_generics #own_trait for #state #where_clause {
+                #table
+
+                const FUNCTIONS: &'static [&'static [#private::Function]] =
+                    &[&[#(#functions),*], #(#each_part::FUNCTIONS[0]),*];
 
                 const ON_RESTART: ::core::option::Option<::core::primitive::u16> = {
                     let #handler = ::core::option::Option::<::core::primitive::u16>::None;
                     #(#handlers)*
+                    #(#part_handlers)*
                     #handler
                 };
 
@@ -47,6 +74,7 @@ impl Generator<'_> {
                     use #private::Undecodable as _;
                     match () {
                         #(#arms)*
+                        #part_arms
                         _ => ::core::result::Result::Err(#private::unknown_method(#method)),
                     }
                 }
@@ -74,6 +102,30 @@ impl Generator<'_> {
                 fingerprint: #fingerprint,
                 params: &[#(#params),*],
                 concurrent: #concurrent,
+            }
+        }
+    }
+
+    fn function_row(&self, function: &Function) -> TokenStream {
+        let Function {
+            cfgs,
+            name,
+            logged_name,
+            fingerprint,
+            uses,
+        } = function;
+        let private = &self.private;
+        let logged_name = match logged_name {
+            Some(name) => quote!(::core::option::Option::Some(#name)),
+            None => quote!(::core::option::Option::None),
+        };
+        quote! {
+            #(#cfgs)*
+            #private::Function {
+                name: #name,
+                logged_name: #logged_name,
+                fingerprint: #fingerprint,
+                uses: &[#(#uses),*],
             }
         }
     }

@@ -18,7 +18,7 @@ use syn::visit_mut::{self, VisitMut};
 use syn::{AttrStyle, Attribute, Block, Expr, ExprMethodCall, ImplItemFn, Stmt, Token};
 use syn::{parse_quote, parse_quote_spanned};
 
-use crate::syntax::{local, pronto_path};
+use crate::syntax::{local, outer_attributes, pronto_path};
 use idioms::{Role, is_place, peel, root, unborrowed};
 
 /// Adds the probes to a method's body.
@@ -351,14 +351,9 @@ impl VisitMut for Prober {
 
     /// A node's attributes are visited before the rest of it.
     fn visit_attribute_mut(&mut self, attr: &mut Attribute) {
-        let is = |name| attr.path().is_ident(name);
-        if is("cfg") || is("cfg_attr") || is("allow") {
-            let style = AttrStyle::Outer;
-            self.attrs.push(Attribute {
-                style,
-                ..attr.clone()
-            });
-        } else if is("expect") {
+        let copied = outer_attributes(std::slice::from_ref(attr), &["cfg", "cfg_attr", "allow"]);
+        self.attrs.extend(copied);
+        if attr.path().is_ident("expect") {
             // Only a probe in place can fulfil it.
             self.in_place = true;
         }
