@@ -56,21 +56,21 @@ cases! {
         keys { self.list = self.map.keys().copied().collect(); }
         values { self.list.extend(self.map.values()); }
         values_mut { for value in self.map.values_mut() { *value = pronto::random() as u32; } }
-        into_keys { self.list = self.map.clone().into_keys().collect(); }
-        into_values { self.sorted = self.map.clone().into_values().take(1).collect(); }
-        into_iter { _ = self.set.clone().into_iter().min_by_key(|job| job % 2); }
+        owned_keys { self.list = self.map.clone().into_keys().collect(); }
+        owned_values { self.sorted = self.map.clone().into_values().take(1).collect(); }
+        owned { _ = self.set.clone().into_iter().min_by_key(|job| job % 2); }
         drain { for job in self.set.drain() { self.list.push(job); } }
         extract_if { self.list = self.set.extract_if(|job| *job > 1).collect(); }
         difference { self.list = self.set.difference(&self.other).copied().collect(); }
         borrowed { for job in &self.set { self.list.push(*job); } }
-        borrowed_mutably { for (_, value) in &mut self.map { *value = self.list.pop().unwrap(); } }
+        borrowed_mutably { for (key, value) in &mut self.map { *value = key + self.list.pop().unwrap(); } }
         taken { for job in std::mem::take(&mut self.set) { self.list.push(job); } }
         local { let jobs = self.set.clone(); for job in jobs { self.list.push(job); } }
         nested { for jobs in self.groups.values() { for job in jobs { self.list.push(*job); } } }
         looked_up { for job in &self.groups[&1] { self.list.push(*job); } }
         guarded { self.list = self.locked.read().iter().copied().collect(); }
         extended { self.list.extend(&self.set); }
-        from_iter { self.list = Vec::from_iter(self.set.clone()); }
+        built { self.list = Vec::from_iter(self.set.clone()); }
         chained { self.list = self.sorted.iter().chain(self.set.iter()).copied().collect(); }
         flattened { self.list = self.groups.values().flatten().copied().collect(); }
         flat_mapped { self.list = self.groups.values().flat_map(|jobs| jobs.iter()).copied().collect(); }
@@ -201,7 +201,12 @@ impl<C: Clone + IntoIterator<Item = u8>> Awkward<C> {
             return 0;
         };
         all.iter().for_each(|item| total += item);
-        total + other.0 + self.evens().sum::<u8>()
+        total + other.0 + self.evens().sum::<u8>() + self.measure()("")
+    }
+
+    fn measure(&self) -> impl Fn(&str) -> u8 {
+        let least: u8 = self.0.clone().into_iter().product();
+        move |text| least + text.len() as u8
     }
 
     fn evens(&self) -> impl Iterator<Item = u8> {
@@ -215,6 +220,29 @@ fn probes_change_nothing() {
         assert_eq!(awkward.types_that_are_settled_late()?, [0, 7]);
         assert_eq!(awkward.closures_capture_what_they_did()?, 7);
         assert_eq!(awkward.borrows_and_temporaries_last_as_they_did()?, 7);
+        Ok(())
+    });
+}
+
+#[test]
+fn an_expression_from_a_macro_keeps_its_precedence() {
+    #[derive(Default, Serialize, Deserialize, Persistent)]
+    struct Plain;
+
+    macro_rules! one_more_than {
+        ($total:expr) => {
+            #[persistent]
+            impl Plain {
+                fn total(&mut self) -> u8 {
+                    $total + 1
+                }
+            }
+        };
+    }
+    one_more_than!([1, 2].iter().sum::<u8>());
+
+    replayed(|plain: &PPlain| {
+        assert_eq!(plain.total()?, 4);
         Ok(())
     });
 }

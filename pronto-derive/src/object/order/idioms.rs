@@ -61,6 +61,19 @@ pub fn gathers_in_order(call: &ExprMethodCall) -> bool {
         if last_segment(ty).is_some_and(|last| ordered.iter().any(|name| last.ident == name)))
 }
 
+/// Whether the method may end in a closure that takes its signature from an `impl Trait` result. The
+/// compiler would not pass that signature into a branch.
+pub fn may_return_closure(signature: &syn::Signature) -> bool {
+    let syn::ReturnType::Type(_, ty) = &signature.output else {
+        return false;
+    };
+    let is_iterator = |name: &Ident| name.to_string().ends_with("Iterator");
+    matches!(crate::syntax::peel(ty), syn::Type::ImplTrait(_))
+        && !identifiers(ty)
+            .first_chunk()
+            .is_some_and(|[_, name]| is_iterator(name))
+}
+
 /// Looks through parentheses and the invisible groups that `macro_rules!` leaves.
 pub fn peel(expr: &Expr) -> &Expr {
     match expr {

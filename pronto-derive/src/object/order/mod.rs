@@ -29,7 +29,7 @@ pub fn probe(method: &mut ImplItemFn) {
     let pronto = pronto_path();
     let mut prober = Prober {
         private: quote!(#pronto::__private),
-        in_place: false,
+        in_place: idioms::may_return_closure(&method.sig),
         attrs: Vec::new(),
         variables: Vec::new(),
         probes: TokenStream::new(),
@@ -56,7 +56,7 @@ enum Fate {
 
 struct Prober {
     private: TokenStream,
-    /// Inside a closure or a macro.
+    /// Probes cannot wait for the end of the body.
     in_place: bool,
     /// The `cfg`s and lint levels around the code in hand, which its probes must have too.
     attrs: Vec<Attribute>,
@@ -76,15 +76,25 @@ fn append(expr: &mut Expr, at: Span, code: impl FnOnce(&Ident) -> TokenStream) {
     let code = unreachable(&code(&value));
     let mut wrapper: syn::ExprMatch =
         parse_quote_spanned!(span=> match () { #value => { if false { #code } #value } });
-    if let Expr::MethodCall(syn::ExprMethodCall { attrs, .. })
-    | Expr::Call(syn::ExprCall { attrs, .. })
-    | Expr::ForLoop(syn::ExprForLoop { attrs, .. }) = expr
-    {
-        let is_outer = |attr: &mut Attribute| matches!(attr.style, AttrStyle::Outer);
-        wrapper.attrs = attrs.extract_if(.., is_outer).collect();
-    }
+    let attrs = match expr {
+        Expr::MethodCall(syn::ExprMethodCall { attrs, .. })
+        | Expr::Call(syn::ExprCall { attrs, .. })
+        | Expr::ForLoop(syn::ExprForLoop { attrs, .. }) => {
+            let is_outer = |attr: &mut Attribute| matches!(attr.style, AttrStyle::Outer);
+            attrs.extract_if(.., is_outer).collect()
+        }
+        _ => Vec::new(),
+    };
     *wrapper.expr = std::mem::replace(expr, Expr::PLACEHOLDER);
-    *expr = wrapper.into();
+    *expr = match *wrapper.expr {
+        Expr::ForLoop(_) => Expr::Match(syn::ExprMatch { attrs, ..wrapper }),
+        // A bare `match` would end a statement that it starts, and the call did not.
+        _ => Expr::Paren(syn::ExprParen {
+            attrs,
+            paren_token: syn::token::Paren(span),
+            expr: Box::new(wrapper.into()),
+        }),
+    };
 }
 
 /// The token of an expression that a warning points at.
