@@ -20,6 +20,7 @@ pub use error::Error;
 pub use folder::{keep_only, survived};
 pub use index::{Index, Malformed};
 pub use read::{Loaded, load, verify};
+pub use watch::leaving_no_trace;
 pub use write::{Begun, Written, begin};
 
 /// Names one image. It is random, so files left by another image or store never match.

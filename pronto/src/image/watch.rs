@@ -8,6 +8,7 @@
 #![allow(unsafe_code)]
 
 use std::io::{self, ErrorKind};
+use std::path::Path;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU32, AtomicU64};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
@@ -18,7 +19,7 @@ use pronto_alloc::{Crash, Heap};
 
 use super::folder::Folder;
 use super::{Error, Token};
-use crate::storage::{Access, Mapping, Pace};
+use crate::storage::{Access, Disk, Mapping, Pace};
 
 const CRASHED: [u8; 8] = *b"CRASHED\n";
 
@@ -74,6 +75,20 @@ pub(super) fn has_crashed(folder: Folder<'_>, token: Token) -> Result<bool, Erro
         Err(cause) if cause.kind() != ErrorKind::NotFound => Err(Error::Io { path, cause }),
         _ => Ok(word == CRASHED),
     }
+}
+
+/// Runs `recover`, which loads the image `token` and drops it again if it fails. A recovery that
+/// fails changes no file, so the word then goes if it is new.
+pub fn leaving_no_trace<T, E>(
+    disk: &dyn Disk,
+    dir: &Path,
+    token: Token,
+    recover: impl FnOnce() -> Result<T, E>,
+) -> Result<T, E> {
+    let path = Folder { disk, dir }.watch(token);
+    let opened = disk.open(&path, Access::Read).map(drop);
+    let is_new = opened.is_err_and(|error| error.kind() == ErrorKind::NotFound);
+    recover().inspect_err(|_| _ = is_new.then(|| disk.remove(&path)))
 }
 
 /// Watches for as long as `heap`, which was loaded from the image `token`, lives.

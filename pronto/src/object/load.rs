@@ -170,6 +170,25 @@ pub fn load<T: Root>(
     options: &Options,
     goal: Goal<'_>,
 ) -> Result<Loaded<T>> {
+    let all = || load_in_passes(folder, manifest, options, goal);
+    match manifest.image.filter(|_| !options.read_only) {
+        Some(image) => image::leaving_no_trace(
+            &*folder.disk,
+            &folder.images_path(),
+            Token(image.token),
+            all,
+        ),
+        None => all(),
+    }
+}
+
+/// One pass is enough, unless a call fails or asks for facts that it had not logged.
+fn load_in_passes<T: Root>(
+    folder: &Folder,
+    manifest: &Manifest,
+    options: &Options,
+    goal: Goal<'_>,
+) -> Result<Loaded<T>> {
     /// Far enough for any rounding of a time to show.
     const YEAR_AND_MORE: i64 = 34_567_891_234_567_891;
     let pass = |hindsight: &Hindsight| load_once::<T>(folder, manifest, options, goal, hindsight);
