@@ -26,6 +26,7 @@ pub(super) struct Brake {
     expected: Duration,
     /// The size of the files up to which writers may go in any case.
     granted: u64,
+    most_room: u64,
     /// The log that has been paid for, and when.
     written: u64,
     paid: Instant,
@@ -37,7 +38,11 @@ impl Brake {
         let step = written.saturating_sub(self.written);
         self.written += step;
         let elapsed = now - self.since;
-        let left = self.expected.saturating_sub(elapsed).max(elapsed / 3);
+        // Room that is left over at the end was paid for in vain, so it hopes until little is left.
+        self.most_room = self.most_room.max(room);
+        let used = 1.0 - room as f64 / self.most_room.max(1) as f64;
+        let left =
+            (self.expected.saturating_sub(elapsed) / 2).max(elapsed.mul_f64(used.powi(4) / 2.0));
         let cost = left.mul_f64(step as f64 / (room + step).max(1) as f64);
         // A writer that was slower than the pace has a little in hand for its next burst.
         let earliest = now.checked_sub(LONGEST).unwrap_or(now);
@@ -70,6 +75,7 @@ impl<T: Root> Core<T> {
             since: now,
             expected: upkeep.checkpoint_time(space.state),
             granted: space.files + LEAST_ROOM,
+            most_room: 0,
             written,
             paid: now,
         });
@@ -111,6 +117,7 @@ mod tests {
             since: start,
             expected,
             granted: 0,
+            most_room: 0,
             written: 0,
             paid: start,
         };
@@ -130,7 +137,10 @@ mod tests {
         let (longest, _) = race(second, second, 4 << 30);
         assert_eq!(longest, Duration::ZERO);
         let (longest, left) = race(4 * second, 4 * second, 1 << 30);
-        assert!(longest < Duration::from_millis(1) && (1..1 << 29).contains(&left));
+        assert!(
+            longest < Duration::from_millis(5) && (1..1 << 28).contains(&left),
+            "{longest:?} {left}"
+        );
         let (longest, left) = race(2 * second, 8 * second, 1 << 30);
         assert!(longest <= LONGEST && left > 0, "{longest:?} {left}");
     }

@@ -60,7 +60,8 @@ impl<T: Root> Core<T> {
         let density = self.upkeep.record.lock().density;
         let state = match (self.upkeep.heap_bytes(), density) {
             (Some(heap), Some(density)) => (heap as f64 * density) as u64,
-            (heap, _) => newest.size.max(heap.unwrap_or(0) / 2),
+            // A growing heap then gets one early checkpoint, which tells its density.
+            _ => newest.size,
         };
         Space {
             state: state.min(files).max(self.upkeep.draft_bytes.load(Relaxed)),
@@ -201,16 +202,20 @@ impl<T: Root> Core<T> {
         let (start, space) = (Instant::now(), self.space(log));
         // On a full disk the checkpoint may still fit, and is what frees space.
         _ = log.prepare_for_cut();
-        // The checkpoint would drop an older image, whose room the writers need meanwhile.
+        // The checkpoint would drop an older image. Its room may be enough to put that off.
         let image = log.catalog.manifest().image;
         if space.files > space.limit() && image.is_some_and(|it| it.calls < log.committed()) {
             log.update(|manifest| manifest.image = None)?;
             self.drop_old_images()?;
+            let space = self.space(log);
+            if space.files <= space.limit() {
+                return Ok(());
+            }
         }
         self.checkpoint_live(log, Role::Base)?;
         let bytes = log.catalog.manifest().checkpoint().size;
-        let slowness = start.elapsed().as_nanos() as f64 / bytes as f64;
-        self.upkeep.record.lock().slowness = (bytes >= LEAST_IMAGE).then_some(slowness);
+        let mut record = self.upkeep.record.lock();
+        (record.last_bytes, record.last_time) = (bytes, start.elapsed());
         Ok(())
     }
 
@@ -264,7 +269,7 @@ impl<T: Root> Core<T> {
             tail_time: Duration::from_nanos(self.upkeep.tail_nanos.load(Relaxed)),
             is_idle: quiet_for >= IDLE_AFTER,
             can_afford_checkpoint: false,
-            last_cost: schedule.last_cost,
+            last_cost: (schedule.last_cost).max(self.upkeep.checkpoint_time(space.state)),
         };
         if !options.background_threads {
             // A simulated store must not depend on the clock.

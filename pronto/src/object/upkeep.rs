@@ -85,8 +85,9 @@ pub(super) struct Upkeep {
 pub(super) struct Record {
     /// The bytes of the last checkpoint for each byte of the heap, if both were large enough to tell.
     pub density: Option<f64>,
-    /// The nanoseconds that the last large checkpoint took for each byte.
-    pub slowness: Option<f64>,
+    /// The size of the last checkpoint that freed the log, and how long it took.
+    pub last_bytes: u64,
+    pub last_time: Duration,
     /// Set after a failure, so that attempts take a bounded share of the time.
     pub fails_until: Option<Instant>,
     pub images_rest_until: Option<Instant>,
@@ -131,8 +132,11 @@ impl Upkeep {
 
     /// How long a checkpoint of `bytes` is expected to take.
     pub fn checkpoint_time(&self, bytes: u64) -> Duration {
-        let slowness = self.record.lock().slowness.unwrap_or(4.0);
-        Duration::from_millis(100) + Duration::from_nanos((bytes as f64 * slowness) as u64)
+        let record = self.record.lock();
+        match record.last_bytes > bytes / 4 {
+            true => (record.last_time).mul_f64((bytes as f64 / record.last_bytes as f64).max(0.25)),
+            false => Duration::from_millis(100) + Duration::from_nanos(4 * bytes),
+        }
     }
 
     /// Takes note of a checkpoint of `bytes` that has been published.

@@ -48,7 +48,7 @@ impl Space {
     /// The `files` from which on a checkpoint frees space, and writers are paced.
     pub fn limit(&self) -> u64 {
         let headroom = self.state / 4 + 32 * MB;
-        (self.state / 2 * 5 + 40 * MB).min(self.ceiling() - headroom)
+        (self.state * 3 + 40 * MB).min(self.ceiling() - headroom)
     }
 
     /// Whether the next checkpoint is far enough off for an image to be of use.
@@ -76,7 +76,7 @@ pub(super) struct Backlog {
     pub is_idle: bool,
     /// Whether there are calls that no checkpoint holds, and the allowance has room for one.
     pub can_afford_checkpoint: bool,
-    /// How long the last snapshot took.
+    /// How long the last snapshot took, or the next checkpoint will if that is longer.
     pub last_cost: Duration,
 }
 

@@ -46,7 +46,7 @@ fn a_growing_state_gets_images_and_no_checkpoint_that_frees_nothing() {
 fn overwriting_gets_a_checkpoint_and_no_image_that_it_would_drop() {
     for heap in [Some(GB), None] {
         assert_eq!(due(backlog(heap, GB, GB + 1)), None);
-        assert_eq!(due(backlog(heap, GB, 2 * GB)), Some(Due::Checkpoint));
+        assert_eq!(due(backlog(heap, GB, 3 * GB)), Some(Due::Checkpoint));
         assert_eq!(backlog(heap, GB, 9 * GB).due(Snapshots::Manual), None);
     }
 }
@@ -58,7 +58,7 @@ fn a_rest_holds_back_images_but_no_checkpoint_and_none_that_was_asked_for() {
         ..backlog(Some(GB), 0, log_bytes)
     };
     assert_eq!(due(resting(GB + 1)), None);
-    assert_eq!(due(resting(3 * GB)), Some(Due::Checkpoint));
+    assert_eq!(due(resting(4 * GB)), Some(Due::Checkpoint));
     assert_eq!(resting(1).due(Snapshots::AfterCalls(9)), Some(Due::Image));
 }
 
