@@ -322,7 +322,10 @@ impl<T: Root> Core<T> {
             .pay_checkpoint()
             .or_else(|error| match error.io_kind() {
                 Some(_) if !error.is_disk_full() => Err(error),
-                _ => Ok(core.note(Err(error))),
+                _ => {
+                    core.note(Err(error));
+                    Ok(())
+                }
             });
         settled
             .and_then(|()| core.run_restart_handler())
