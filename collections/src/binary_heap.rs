@@ -9,6 +9,7 @@ use std::collections::BinaryHeap;
 use std::fmt;
 
 use pronto::{Handle, Persistent, Result, persistent};
+use serde::de::{SeqAccess, Visitor};
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 use crate::positions::Runs;
@@ -222,6 +223,24 @@ impl<T: Ord + Serialize> Serialize for BinaryHeapState<T> {
 
 impl<'de, T: Ord + Deserialize<'de>> Deserialize<'de> for BinaryHeapState<T> {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        Vec::deserialize(deserializer).map(Self::from_iter)
+        deserializer.deserialize_seq(Filler(Self::default()))
+    }
+}
+
+/// Decodes straight into the heap, so that loading needs no second copy.
+struct Filler<T: Ord>(BinaryHeapState<T>);
+
+impl<'de, T: Ord + Deserialize<'de>> Visitor<'de> for Filler<T> {
+    type Value = BinaryHeapState<T>;
+
+    fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("a sequence")
+    }
+
+    fn visit_seq<A: SeqAccess<'de>>(mut self, mut items: A) -> Result<Self::Value, A::Error> {
+        while let Some(item) = items.next_element()? {
+            self.0.op_push(item);
+        }
+        Ok(self.0)
     }
 }

@@ -4,6 +4,7 @@ mod calls;
 mod format;
 mod keyed;
 mod linearizability;
+mod read_back;
 mod sequences;
 mod twins;
 mod versions;

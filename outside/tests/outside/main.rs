@@ -2,6 +2,7 @@
 
 mod api;
 mod format;
+mod moving;
 mod readme;
 mod upgrades;
 mod wordcount;

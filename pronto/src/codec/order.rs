@@ -38,12 +38,18 @@ pub(super) fn is_ordered_map(name: &str) -> bool {
 
 /// Whether a sequence that is being decoded as `name` was hashed in order.
 pub(super) fn keeps_order(name: &str) -> bool {
-    !is_unordered_seq(name) && !name.starts_with("pronto_collections::")
+    !is_unordered_seq(name) && !name.starts_with("pronto_collections::shards::")
 }
 
 /// Whether `name` is a map or a set in which two keys that differ could be stored alike.
 pub(super) fn may_merge_keys(name: &str) -> bool {
-    const LISTS: [&str; 4] = ["::Vec", "::VecDeque", "::LinkedList", "::BinaryHeap"];
+    const LISTS: [&str; 5] = [
+        "::Vec",
+        "::VecDeque",
+        "::LinkedList",
+        "::BinaryHeap",
+        "::BinaryHeapState",
+    ];
     const EXACT: [&str; 4] = ["alloc::", "core::", "std::", "uuid::"];
     let (path, arguments) = name.split_once('<').unwrap_or((name, ""));
     let mut depth = 0;

@@ -122,7 +122,8 @@ fn another_result_is_reported_with_the_files_kept_and_the_state_then_stays() {
 
 #[test]
 fn a_success_that_now_fails_or_panics_stops_recovery_and_changes_no_file() {
-    let orders: [(_, fn(&PShop, u64), _); 2] = [
+    type Order = fn(&PShop, u64);
+    let orders: [(_, Order, _); 2] = [
         (
             "`order`",
             |shop, id| shop.order(id).unwrap().unwrap(),
