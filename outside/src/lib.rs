@@ -1,7 +1,7 @@
 //! What the two versions of the shop share: `before` and `after` are one program, a release apart.
 //!
 //! Both take `DIR SHAPE [--replay-changed] [--kill]`. They open the object `shop` as the type that
-//! `SHAPE` names, and print it or the error.
+//! `SHAPE` names, and print it or the error. They keep no builds, to show what holds without them.
 
 use std::process::ExitCode;
 
@@ -23,6 +23,7 @@ pub fn run(program: fn(&Store, &str) -> pronto::Result<String>) -> ExitCode {
     let has = |flag: &str| args.iter().any(|arg| arg == flag);
     let outcome = Store::options()
         .replay_changed_ops(has("--replay-changed"))
+        .keep_builds(false)
         .open(&args[0])
         .and_then(|store| {
             println!("{}", program(&store, &args[1])?);

@@ -129,6 +129,20 @@ pub enum Error {
         new_argument: Option<&'static str>,
     },
 
+    /// The log holds calls of another build, which was stopped while it replayed them, or which is
+    /// missing and [required](crate::Options::require_same_build). No file was changed.
+    #[error(
+        "the build that logged the last {calls} call(s) of {object:?} did not replay them: {reason}; \
+         try again, or open the object and close the store with that build, or have this one replay \
+         them with replay_changed_ops(true)"
+    )]
+    #[non_exhaustive]
+    OtherBuild {
+        object: String,
+        calls: u64,
+        reason: String,
+    },
+
     /// A logged call failed when it was run again, or gave a result that
     /// [`ReplayCheck`](crate::ReplayCheck) does not let pass. No file was changed.
     #[error("call {call} of {object:?}, to `{method}`, cannot be replayed: {reason}; {advice}")]

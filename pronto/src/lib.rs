@@ -57,6 +57,7 @@ mod fork;
 mod handle;
 mod image;
 mod journal;
+mod kept;
 mod logger;
 mod object;
 mod options;

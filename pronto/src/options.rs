@@ -78,6 +78,11 @@ pub struct Options {
     pub(crate) read_only: bool,
     pub(crate) replay_changed_ops: bool,
     pub(crate) replay_check: ReplayCheck,
+    pub(crate) keep_builds: bool,
+    /// Whether the store had kept this executable before it was opened. Opening sets it.
+    pub(crate) found_this_build: bool,
+    pub(crate) trust_kept_builds: bool,
+    pub(crate) require_same_build: bool,
     pub(crate) snapshots: Snapshots,
     pub(crate) keep_calls: u64,
     pub(crate) scrub_every: Option<Duration>,
@@ -99,6 +104,10 @@ impl Default for Options {
             read_only: false,
             replay_changed_ops: false,
             replay_check: ReplayCheck::default(),
+            keep_builds: true,
+            found_this_build: false,
+            trust_kept_builds: false,
+            require_same_build: false,
             snapshots: Snapshots::default(),
             keep_calls: 0,
             scrub_every: None,
@@ -161,7 +170,8 @@ impl Options {
     }
 
     /// Replays logged calls with this program's methods even where those have changed. The state
-    /// is then what the new code makes of the old calls.
+    /// is then what the new code makes of the old calls, and no [kept build](Options::keep_builds)
+    /// is run.
     pub fn replay_changed_ops(self, replay_changed_ops: bool) -> Self {
         Self {
             replay_changed_ops,
@@ -173,6 +183,40 @@ impl Options {
     pub fn replay_check(self, replay_check: ReplayCheck) -> Self {
         Self {
             replay_check,
+            ..self
+        }
+    }
+
+    /// Keeps this executable in the store for as long as the log has calls of its own, and has a kept
+    /// executable replay the calls that it logged. So no edit can change what was acknowledged before
+    /// a crash. It is on by default, on Linux for x86-64. With `false`, nothing is kept or run.
+    ///
+    /// A kept build runs as a child process, without its `main`, and only in the very folder that
+    /// kept it: never in a store that was copied, unpacked or restored.
+    pub fn keep_builds(self, keep_builds: bool) -> Self {
+        Self {
+            keep_builds,
+            ..self
+        }
+    }
+
+    /// Runs a [kept build](Options::keep_builds) even though the store was copied, unpacked or
+    /// restored. **Whoever made the store can then run any code as this user**, so turn it on only
+    /// for a copy of your own. It is off by default.
+    pub fn trust_kept_builds(self, trust_kept_builds: bool) -> Self {
+        Self {
+            trust_kept_builds,
+            ..self
+        }
+    }
+
+    /// Refuses to open an object, with [`Error::OtherBuild`](crate::Error::OtherBuild), if this build
+    /// would have to replay calls that another logged. By default it replays them if their methods
+    /// look the same, and [says so](crate::Recovery::replayed_by_another_build).
+    /// [`replay_changed_ops`](Options::replay_changed_ops) overrides it.
+    pub fn require_same_build(self, require_same_build: bool) -> Self {
+        Self {
+            require_same_build,
             ..self
         }
     }
@@ -249,6 +293,9 @@ impl fmt::Debug for Options {
             .field("read_only", &self.read_only)
             .field("replay_changed_ops", &self.replay_changed_ops)
             .field("replay_check", &self.replay_check)
+            .field("keep_builds", &self.keep_builds)
+            .field("trust_kept_builds", &self.trust_kept_builds)
+            .field("require_same_build", &self.require_same_build)
             .field("snapshots", &self.snapshots)
             .field("keep_calls", &self.keep_calls)
             .field("scrub_every", &self.scrub_every)

@@ -28,6 +28,10 @@ pub struct Recovery {
     pub source: Source,
     /// The calls that were replayed on top of it. A batch counts as one.
     pub replayed: u64,
+    /// The calls that this build replayed though another had logged them, as that one was not
+    /// [kept](crate::Options::keep_builds) or could not run. A changed constant or helper would have
+    /// changed their effect.
+    pub replayed_by_another_build: u64,
     /// Whether its last writer stopped without closing it. To a read-only store, a writer that is
     /// still running looks the same.
     pub crashed: bool,

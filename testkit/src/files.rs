@@ -6,12 +6,18 @@ use std::io::ErrorKind;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 
-/// Every file under `dir`, sorted.
+/// Every file under `dir`, sorted, but for kept builds, which may be links to the test itself.
 pub fn files(dir: impl AsRef<Path>) -> Vec<PathBuf> {
     let entries = fs::read_dir(dir)
         .into_iter()
         .flatten()
         .flatten()
+        .filter(|entry| {
+            !entry
+                .file_name()
+                .to_string_lossy()
+                .starts_with("pronto-build-")
+        })
         .map(|entry| entry.path());
     let mut all: Vec<_> = entries
         .flat_map(|path| {

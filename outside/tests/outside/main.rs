@@ -1,6 +1,7 @@
 //! Pronto as its users meet it: the public API, stores from earlier releases, and whole programs.
 
 mod api;
+mod builds;
 mod format;
 mod moving;
 mod readme;

@@ -242,7 +242,7 @@ unsafe fn isolate(kept: RawFd) {
 }
 
 /// The CPU time that a process has used, where the system tells.
-fn cpu_time(pid: libc::pid_t) -> Option<Duration> {
+pub fn cpu_time(pid: libc::pid_t) -> Option<Duration> {
     #[cfg(target_os = "linux")]
     // SAFETY: both outputs are valid for a write, and zeros are a valid time.
     unsafe {

@@ -12,6 +12,8 @@ use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
+#[allow(unused_imports, reason = "some systems keep no builds")]
+pub use self::child::cpu_time;
 pub use self::child::{Child, Heritable, Message};
 use crate::error::{Error, Result};
 

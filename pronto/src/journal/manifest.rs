@@ -39,6 +39,16 @@ pub struct Writer {
     pub build: Option<u64>,
     /// The bytes of stack that a caller had, if that was more than every replay gets.
     pub stack: u64,
+    /// The last call of `build`, once another build has opened the object and until that one has
+    /// written a checkpoint. Who logged any later call is not known.
+    pub until: Option<u64>,
+}
+
+impl Writer {
+    /// Records that `build` logs all calls after the newest checkpoint.
+    pub fn become_build(&mut self, build: Option<u64>) {
+        (self.build, self.until) = (build, None);
+    }
 }
 
 /// A complete, synced checkpoint.

@@ -211,7 +211,7 @@ impl<T: Root> Core<T> {
                     }
                     manifest
                         .add_checkpoint(checkpoint, if is_interim { u64::MAX } else { keep_calls });
-                    manifest.writer.build = super::open::build_mark::<T>();
+                    manifest.writer.become_build(super::open::build_mark::<T>());
                 })?;
             }
             Err(_) if log.committed() == checkpoint.calls => log.restart(checkpoint)?,

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
+use super::handover::{self, Arrived};
 use super::load::{self, Goal, Loaded, Placement, Start};
 use super::open::{check_type, report};
 use super::replay::Hindsight;
@@ -49,14 +50,14 @@ fn load_as_of<T: Root>(
     Held { folder, found, .. }: &Held,
     options: &Options,
     call: Option<u64>,
-) -> Result<Loaded<T>> {
+) -> Result<Arrived<T>> {
     check_type::<T>(&folder.object, &found.manifest.identity)?;
     let goal = call.map_or(Goal::new(Placement::Heap), |call| {
         Goal::new(Placement::Plain).as_of(call)
     });
-    let loaded = load::load::<T>(folder, &found.manifest, options, goal.reporting_progress())?;
-    make_durable(folder, options, &loaded.replay.survey)?;
-    Ok(loaded)
+    let arrived = handover::load::<T>(folder, &found.manifest, options, goal.reporting_progress())?;
+    make_durable(folder, options, &arrived.loaded.replay.survey)?;
+    Ok(arrived)
 }
 
 /// Whether the files of `manifest` go back to call `calls` of the history `lineage`.
@@ -90,13 +91,13 @@ impl<T: Root> Core<T> {
         call: Option<u64>,
     ) -> Result<Arc<Self>> {
         held::read(&folder, call.map_or(Since::Newest, Since::Call), |held| {
-            let (loaded, found) = (load_as_of::<T>(held, &runtime.options, call)?, &held.found);
+            let (arrived, found) = (load_as_of::<T>(held, &runtime.options, call)?, &held.found);
+            let (recovery, loaded) = (report(&arrived, found), arrived.loaded);
             let backing = Backing::Reader(Box::new(Mutex::new(Position::of(
                 &loaded,
                 found,
                 call.is_some(),
             ))));
-            let recovery = report(&loaded, found);
             recovery
                 .divergence
                 .as_ref()
@@ -115,7 +116,7 @@ impl<T: Root> Core<T> {
         let call = position.frozen.then_some(position.start.calls);
         let since = call.map_or(Since::Newest, Since::Call);
         held::read(&self.folder, since, |held| {
-            let loaded = load_as_of::<T>(held, &self.runtime.options, call)?;
+            let loaded = load_as_of::<T>(held, &self.runtime.options, call)?.loaded;
             *position = Position::of(&loaded, &held.found, position.frozen);
             if let Some(divergence) = loaded.replay.findings.divergence {
                 self.diverged(divergence);

@@ -82,6 +82,11 @@ impl<'a> Goal<'a> {
         }
     }
 
+    /// The last call that is wanted, unless all are.
+    pub fn last_call(self) -> Option<u64> {
+        self.until
+    }
+
     /// Starts from a snapshot of no more than `calls`.
     pub fn from(self, calls: u64) -> Self {
         Self {

@@ -15,6 +15,7 @@ mod concurrent;
 mod divergence;
 mod flush;
 mod follow;
+mod handover;
 pub mod load;
 mod nested;
 pub mod open;
@@ -27,9 +28,11 @@ pub mod resident;
 mod rollback;
 mod schedule;
 mod scrub;
+mod serve;
 mod snapshot;
 mod stats;
 pub mod stored;
+mod summon;
 mod upkeep;
 mod verify;
 
@@ -55,6 +58,7 @@ use crate::failure::Waits;
 use crate::fork::Opener;
 use crate::journal::folder::Folder;
 use crate::journal::log::Log;
+use crate::kept::Keeper;
 use crate::logger::Loggers;
 use crate::options::Options;
 use crate::report::Recovery;
@@ -68,6 +72,8 @@ pub struct Runtime {
     pub options: Options,
     /// Who opened it.
     pub opener: Opener,
+    /// Its kept builds.
+    pub keeper: Keeper,
     /// Its logger threads.
     pub loggers: Loggers,
     /// Its background threads.
@@ -213,7 +219,8 @@ impl<T: Root> Core<T> {
             Backing::Writer(log) => {
                 let goal = Goal::new(Placement::Heap).until(log.committed());
                 let pinned = log.catalog.pin();
-                let loaded = load::load(&self.folder, &pinned, &self.runtime.options, goal)?;
+                let loaded =
+                    handover::load(&self.folder, &pinned, &self.runtime.options, goal)?.loaded;
                 if let Some(divergence) = loaded.replay.findings.divergence {
                     self.diverged(divergence);
                 }

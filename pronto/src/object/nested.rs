@@ -1,6 +1,7 @@
 //! Loads an object that holds older versions of the types inside its root, converting each value.
 
-use super::load::{self, Goal, Loaded, Placement};
+use super::handover::{self, Arrived};
+use super::load::{Goal, Placement};
 use super::open::check_identity;
 use crate::error::{Error, Result};
 use crate::journal::folder::Folder;
@@ -37,7 +38,7 @@ pub fn load<T: Root>(
     folder: &Folder,
     manifest: &Manifest,
     options: &Options,
-) -> Result<Option<Loaded<T>>> {
+) -> Result<Option<Arrived<T>>> {
     let conversion = Conversion::of::<T>(&manifest.identity);
     if check_identity(&folder.object, &manifest.identity, conversion.source()).is_err() {
         return Ok(None);
@@ -49,7 +50,8 @@ pub fn load<T: Root>(
     };
     let adapter = conversion.adapter().map_err(incompatible)?;
     let goal = Goal::new(Placement::Plain).through(&adapter);
-    let loaded = load::load::<T>(folder, manifest, options, goal.reporting_progress())?;
+    let arrived = handover::load::<T>(folder, manifest, options, goal.reporting_progress())?;
+    let loaded = &arrived.loaded;
     if conversion.converts_root() && loaded.replay.replayed > 0 {
         return Err(incompatible(format!(
             "its log holds {} call(s) to the old version of the root, so keep that version's \
@@ -57,5 +59,5 @@ pub fn load<T: Root>(
             loaded.replay.replayed
         )));
     }
-    Ok(Some(loaded))
+    Ok(Some(arrived))
 }

@@ -6,8 +6,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::Mutex;
 
-use super::load::{self, Goal, Loaded, Placement};
+use super::handover::{self, Arrived};
+use super::load::{self, Goal, Placement};
 use super::resident::{Resident, guarded};
+use super::serve::Replays;
+use super::summon::Handed;
 use super::upkeep::Upkeep;
 use super::{Backing, Closing, Core, Runtime, Status, divergence, nested, rollback, stored};
 use crate::error::{Error, Result};
@@ -21,6 +24,7 @@ use crate::journal::mend::Source as DataFile;
 use crate::journal::segment::MethodTable;
 use crate::journal::settle::settle;
 use crate::journal::slots::{self, Found, Slots};
+use crate::kept::{self, Keeper};
 use crate::options::{Durability, Options};
 use crate::report::{Divergence, Recovery, Source};
 use crate::scrub::restore_sidecars;
@@ -110,15 +114,25 @@ struct Climb<'a> {
 pub(super) struct Reached<T> {
     state: T,
     calls: u64,
-    divergence: Option<Divergence>,
+    migration: Migration,
 }
 
-impl<T: Root> From<Loaded<T>> for Reached<T> {
-    fn from(loaded: Loaded<T>) -> Self {
+impl<T: Root> From<Arrived<T>> for Reached<T> {
+    fn from(
+        Arrived {
+            loaded,
+            foreign_calls,
+            ..
+        }: Arrived<T>,
+    ) -> Self {
+        let divergence = loaded.replay.findings.divergence;
         Self {
             state: loaded.resident.into_state(),
             calls: loaded.replay.calls,
-            divergence: loaded.replay.findings.divergence,
+            migration: Migration {
+                divergence,
+                foreign_calls,
+            },
         }
     }
 }
@@ -128,8 +142,8 @@ impl Climb<'_> {
     fn reach<T: Root>(&mut self) -> Result<Option<Reached<T>>> {
         if check_type::<T>(&self.folder.object, &self.manifest.identity).is_ok() {
             let goal = Goal::new(Placement::Plain).reporting_progress();
-            let loaded = load::load::<T>(self.folder, self.manifest, self.options, goal)?;
-            return Ok(Some(loaded.into()));
+            let arrived = handover::load(self.folder, self.manifest, self.options, goal)?;
+            return Ok(Some(arrived.into()));
         }
         T::upgrade(self);
         let reached = std::mem::replace(&mut self.reached, Ok(None))?;
@@ -146,7 +160,7 @@ impl Climb<'_> {
         let Some(Reached {
             state,
             calls,
-            divergence,
+            migration,
         }) = self.reach::<Old>()?
         else {
             return Ok(None);
@@ -154,7 +168,7 @@ impl Climb<'_> {
         Ok(Some(Reached {
             state: guarded(&self.folder.object, "from", || convert(state))?,
             calls,
-            divergence,
+            migration,
         }))
     }
 }
@@ -170,6 +184,7 @@ impl Upgrader for Climb<'_> {
 pub struct Migration {
     /// How the replay of the old type went, if not as the calls had.
     divergence: Option<Divergence>,
+    foreign_calls: u64,
 }
 
 /// Converts an object that is stored as `Old`, or as a type before it. `None` if it is neither.
@@ -201,10 +216,9 @@ pub(super) fn replace<New: Root>(
     Reached {
         state,
         calls,
-        divergence,
+        mut migration,
     }: Reached<New>,
 ) -> Result<Migration> {
-    let mut migration = Migration { divergence };
     if let Some(found) = &mut migration.divergence {
         found.kept = Some(divergence::keep(folder, &manifest, options.parity_percent)?);
         divergence::announce(found);
@@ -220,7 +234,7 @@ pub(super) fn replace<New: Root>(
         manifest.checkpoints = vec![checkpoint];
         manifest.segments.clear();
         manifest.image = None;
-        manifest.writer.build = build_mark::<New>();
+        manifest.writer.become_build(build_mark::<New>());
     })?;
     tracing::info!(
         object = folder.object,
@@ -246,6 +260,7 @@ pub(super) fn read_manifest(folder: &Folder) -> Result<Found> {
 impl<T: Root> Core<T> {
     /// Recovers an object and takes it over for writing. `is_new` says that it was just created.
     pub fn open(runtime: &Arc<Runtime>, folder: Folder, is_new: bool) -> Result<Arc<Self>> {
+        kept::offer::<Replays<T>>();
         let options = &runtime.options;
         let mut found = read_manifest(&folder)?;
         let mut migration = None;
@@ -254,17 +269,25 @@ impl<T: Root> Core<T> {
             found = read_manifest(&folder)?;
         }
         let goal = Goal::new(Placement::Heap).reporting_progress();
-        let loaded =
-            load::load::<T>(&folder, &found.manifest, options, goal).or_else(|refusal| {
+        let mut arrived =
+            handover::load::<T>(&folder, &found.manifest, options, goal).or_else(|refusal| {
                 migration = Some(rollback::roll_back::<T>(&folder, options, refusal)?);
                 found = read_manifest(&folder)?;
-                load::load::<T>(&folder, &found.manifest, options, goal)
+                handover::load::<T>(&folder, &found.manifest, options, goal)
             })?;
-        let mut recovery = report(&loaded, &found);
+        let mut recovery = report(&arrived, &found);
+        let mut kept = Ok(());
+        if let Some(divergence) = &mut recovery.divergence {
+            let copied = divergence::keep(&folder, &found.manifest, options.parity_percent);
+            kept = copied.map(|path| divergence.kept = Some(path));
+            divergence::announce(divergence);
+        }
+        let is_settled =
+            recovery.divergence.is_none() && is_settled(&folder, &found.manifest, &arrived)?;
+        let handed = arrived.handed.as_mut().and_then(Handed::take_file);
+        let (loaded, has_read_its_own) = (arrived.loaded, arrived.handed.is_none());
         let is_suspect =
             loaded.source == Source::Image && !has_its_checkpoint(&folder, &found.manifest)?;
-        let is_settled =
-            recovery.divergence.is_none() && is_settled(&folder, &found.manifest, &loaded)?;
         let stack = usize::try_from(found.manifest.writer.stack / 9 * 8).unwrap_or(usize::MAX);
         let catalog = Catalog::new(
             folder.clone(),
@@ -275,23 +298,27 @@ impl<T: Root> Core<T> {
         catalog.assume(|manifest| {
             manifest.identity = state::recorded_identity::<T>();
             if is_settled {
-                manifest.writer.build = build_mark::<T>();
+                manifest.writer.become_build(build_mark::<T>());
+            } else if manifest.writer.build != build_mark::<T>() {
+                manifest.writer.until.get_or_insert(loaded.replay.calls);
             }
+            manifest.checkpoints.extend(handed);
             manifest.image = manifest.image.filter(|_| loaded.source == Source::Image);
         });
         let checkpoint = catalog.manifest().checkpoint().file;
-        let checkpoint = (loaded.source == Source::Checkpoint).then_some(checkpoint);
+        let checkpoint =
+            (loaded.source == Source::Checkpoint && has_read_its_own).then_some(checkpoint);
         recovery.repaired += restore_sidecars(&catalog, &loaded.replay.survey, checkpoint)?;
         settle(&catalog, &loaded.replay.survey)?;
-        let mut kept = Ok(());
-        if let Some(found) = &mut recovery.divergence {
-            let copied = divergence::keep(&folder, &catalog.manifest(), options.parity_percent);
-            kept = copied.map(|path| found.kept = Some(path));
-            divergence::announce(found);
+        if let Some(handed) = handed.filter(|_| is_settled) {
+            // Only space is at stake: the next checkpoint drops the old log too.
+            _ = (catalog.update(|it| it.add_checkpoint(handed, options.keep_calls)))
+                .and_then(|()| catalog.sweep());
         }
-        recovery.divergence = migration
-            .and_then(|it| it.divergence)
-            .or(recovery.divergence);
+        if let Some(migration) = migration {
+            recovery.divergence = migration.divergence.or(recovery.divergence);
+            recovery.replayed_by_another_build += migration.foreign_calls;
+        }
         if is_new {
             recovery.source = Source::New;
         }
@@ -327,6 +354,7 @@ impl<T: Root> Core<T> {
                     Ok(())
                 }
             });
+        Keeper::note_open(runtime, &core.folder);
         settled
             .and_then(|()| core.run_restart_handler())
             .inspect_err(|_| _ = core.close(Closing::Discard))?;
@@ -379,11 +407,13 @@ impl<T: Root> Core<T> {
     }
 }
 
-pub(super) fn report<T>(loaded: &Loaded<T>, found: &Found) -> Recovery {
+pub(super) fn report<T>(arrived: &Arrived<T>, found: &Found) -> Recovery {
+    let (loaded, handed) = (&arrived.loaded, arrived.handed.as_ref());
     let survey = &loaded.replay.survey;
     Recovery {
         source: loaded.source,
-        replayed: loaded.replay.replayed,
+        replayed: loaded.replay.replayed + handed.map_or(0, |it| it.replayed),
+        replayed_by_another_build: arrived.foreign_calls,
         crashed: !found.manifest.clean,
         repaired: (survey.repairs.len() + found.damaged.len()) as u64,
         trimmed_bytes: survey.trimmed_bytes,
@@ -394,13 +424,20 @@ pub(super) fn report<T>(loaded: &Loaded<T>, found: &Found) -> Recovery {
 
 /// Whether the next recovery is sure to give this state again. What another build wrote can be read
 /// otherwise each time, as when the default of a new field is a random id.
-fn is_settled<T: Root>(folder: &Folder, manifest: &Manifest, loaded: &Loaded<T>) -> Result<bool> {
-    let build = manifest.writer.build;
-    if build.is_some() && build == build_mark::<T>() || loaded.source == Source::Image {
+fn is_settled<T: Root>(folder: &Folder, manifest: &Manifest, arrived: &Arrived<T>) -> Result<bool> {
+    let (build, loaded) = (manifest.writer.build, &arrived.loaded);
+    let is_ours = build.is_some() && build == build_mark::<T>() && arrived.foreign_calls == 0;
+    if is_ours || loaded.source == Source::Image {
         return Ok(true);
     }
-    Ok(loaded.replay.replayed == 0
-        && stored::is_as_stored(folder, manifest.checkpoint(), loaded.resident.state())?)
+    let checkpoint = arrived
+        .handed
+        .as_ref()
+        .map_or(Some(manifest.checkpoint()), |it| it.file());
+    match checkpoint.filter(|_| loaded.replay.replayed == 0) {
+        Some(checkpoint) => stored::is_as_stored(folder, checkpoint, loaded.resident.state()),
+        None => Ok(false),
+    }
 }
 
 /// Whether the files that an image let recovery skip are still there, at their full length.

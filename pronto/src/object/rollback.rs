@@ -6,7 +6,8 @@
 use std::fmt::Write as _;
 
 use super::divergence::say;
-use super::load::{self, Goal, Placement};
+use super::handover;
+use super::load::{Goal, Placement};
 use super::open::{self, Migration, Reached};
 use crate::codec::{Adapter, Edit, Extent, Misfits, Rollback};
 use crate::error::{Error, Result};
@@ -30,7 +31,7 @@ pub fn roll_back<T: Root>(folder: &Folder, options: &Options, refusal: Error) ->
         ..Adapter::default()
     };
     let goal = Goal::new(Placement::Plain).through(&adapter);
-    let loaded = load::load::<T>(folder, &found.manifest, options, goal);
+    let loaded = handover::load::<T>(folder, &found.manifest, options, goal);
     let rollback = adapter.rollback.expect("it was put there above");
     let misfits = rollback.misfits();
     let advice = match loaded {

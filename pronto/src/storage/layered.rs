@@ -75,6 +75,10 @@ impl<L: Layer> Disk for Layered<L> {
         self.below.check_mappings(dir)
     }
 
+    fn descriptor(&self, dir: &Path) -> io::Result<std::fs::File> {
+        self.below.descriptor(dir)
+    }
+
     fn room(&self, dir: &Path) -> io::Result<Room> {
         self.below.room(dir)
     }

@@ -103,6 +103,10 @@ pub trait Disk: Debug + Send + Sync + 'static {
     fn check_mappings(&self, _dir: &Path) -> io::Result<()> {
         Ok(())
     }
+    /// A folder as the operating system has it, for what no other disk could do, such as to run a file.
+    fn descriptor(&self, _dir: &Path) -> io::Result<std::fs::File> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
     /// The room on the file system of a folder.
     fn room(&self, dir: &Path) -> io::Result<Room>;
     /// A disk for the paths under `dir`, on which they lead into the folder that is there now,

@@ -21,6 +21,7 @@ use crate::fork::Opener;
 use crate::handle::Handle;
 use crate::journal::folder::Folder;
 use crate::journal::held;
+use crate::kept::Keeper;
 use crate::logger::{Loggers, Logging};
 use crate::object::{Closing, Core, Object, Runtime, open};
 use crate::options::Options;
@@ -94,8 +95,12 @@ impl Options {
         }
         let loggers = Loggers::new(self.logging, self.pin_workers);
         let runtime = Runtime {
-            options: self.clone(),
+            options: Options {
+                found_this_build: Keeper::has_this_build(&layout),
+                ..self.clone()
+            },
             opener: Opener::current().doing("open", dir)?,
+            keeper: Keeper::new(&layout),
             loggers,
             background: Background::default(),
             allowances: Default::default(),
@@ -108,6 +113,7 @@ impl Options {
                 .start()
                 .and_then(|()| registry.scrubber.start())
                 .doing("start the threads of", dir)?;
+            Keeper::start(&registry.runtime);
         }
         Ok(Store(Arc::new(registry)))
     }

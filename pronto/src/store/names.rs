@@ -77,6 +77,6 @@ pub fn is_incidental(name: &str) -> bool {
         ".gitkeep",
         ".keep",
     ];
-    const PREFIXES: [&str; 3] = ["._", ".nfs", ".fuse_hidden"];
+    const PREFIXES: [&str; 4] = [crate::kept::PREFIX, "._", ".nfs", ".fuse_hidden"];
     NAMES.contains(&name) || PREFIXES.iter().any(|prefix| name.starts_with(prefix))
 }

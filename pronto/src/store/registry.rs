@@ -201,6 +201,7 @@ impl Registry {
         self.open_objects()
             .iter()
             .for_each(|object| object.announce_close());
+        self.runtime.keeper.announce_close();
         self.scrubber.stop();
         let seats = self.seats.0.lock().clone();
         let close =
@@ -209,6 +210,7 @@ impl Registry {
         if self.open_objects().is_empty() {
             self.runtime.background.stop();
             self.runtime.loggers.stop();
+            self.runtime.keeper.close();
             *lock = None;
             self.layout.disk.leave();
         }

@@ -187,7 +187,8 @@ fn a_folder_that_a_reader_keeps_from_being_deleted_stops_no_removal_and_no_openi
     let folders = || {
         let entries = std::fs::read_dir(&bench.dir).unwrap();
         entries
-            .filter(|it| it.as_ref().unwrap().path().is_dir())
+            .map(|it| it.unwrap().path())
+            .filter(|it| it.is_dir() && it.extension().is_some())
             .count()
     };
     given(&[hidden_files], || {

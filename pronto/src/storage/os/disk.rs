@@ -95,6 +95,10 @@ impl<S: Start> Disk for S {
         }
     }
 
+    fn descriptor(&self, dir: &Path) -> io::Result<fs::File> {
+        self.at(dir, |place| place.open_folder())
+    }
+
     fn room(&self, dir: &Path) -> io::Result<Room> {
         self.at(dir, |place| limits::room(&place.open_folder()?))
     }

@@ -1,0 +1,57 @@
+//! Systems on which no build is kept.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use super::wire::{Channel, Reply};
+use super::{Miss, Served};
+use crate::journal::folder::Folder;
+use crate::object::Runtime;
+use crate::options::Options;
+use crate::store::layout::Layout;
+
+/// Keeps nothing.
+pub struct Keeper;
+
+impl Keeper {
+    pub fn new(_: &Layout) -> Self {
+        Self
+    }
+
+    pub fn has_this_build(_: &Layout) -> bool {
+        false
+    }
+
+    pub fn start(_: &Arc<Runtime>) {}
+
+    pub fn note_open(_: &Arc<Runtime>, _: &Folder) {}
+
+    pub fn announce_close(&self) {}
+
+    pub fn close(&self) {}
+}
+
+pub fn offer<S: Served>() {
+    _ = S::SERVICE;
+}
+
+/// There never is one.
+pub enum OldBuild {}
+
+impl OldBuild {
+    pub fn start(_: &Folder, _: u64, _: &Options, _: Duration) -> Result<Self, Miss> {
+        Err(Miss::Unavailable("this system keeps no builds".to_owned()))
+    }
+
+    pub fn channel(&self) -> &Channel {
+        match *self {}
+    }
+
+    pub fn receive(&mut self) -> Result<Reply, Miss> {
+        match *self {}
+    }
+
+    pub fn receive_bytes(&mut self) -> Result<Vec<u8>, Miss> {
+        match *self {}
+    }
+}
