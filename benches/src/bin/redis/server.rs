@@ -112,7 +112,7 @@ pub fn build_kvserver() -> Result<PathBuf> {
             "build",
             "--release",
             "-p",
-            "pronto",
+            "pronto-examples",
             "--example",
             "kvserver",
         ])

@@ -1,16 +1,18 @@
 //! Counts words in a struct that survives being killed. Run it again and it goes on where it was.
 
+mod args;
+mod text;
+
 use std::collections::HashMap;
-use std::fs::File;
-use std::io::{self, BufRead, BufReader, Write};
+use std::error::Error;
+use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 
-use anyhow::{Context, Result, ensure};
-use clap::Parser;
-use encoding_rs_io::DecodeReaderBytes;
 use pronto::prelude::*;
 use serde::{Deserialize, Serialize};
+
+use self::args::{Args, USAGE};
 
 // SAFETY: persistent state gets memory only from its constructor, operations and their arguments.
 #[global_allocator]
@@ -67,40 +69,21 @@ impl WordCount {
     }
 }
 
-const WORKSPACE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+type Result<T> = std::result::Result<T, Box<dyn Error>>;
 
-/// Counts whitespace-separated words, resuming after a crash. Each file is counted once per store.
-#[derive(Parser)]
-struct Args {
-    /// The store's folder [default: target/wordcount]
-    #[arg(long, value_name = "DIR")]
-    store: Option<PathBuf>,
-    /// Print only the N most frequent words [default: all]
-    #[arg(long, value_name = "N")]
-    top: Option<usize>,
-    /// Die by SIGKILL after counting this many lines in this run
-    #[arg(long, value_name = "LINES")]
-    kill_after: Option<u64>,
-    /// Text files [default: the README]
-    #[arg(value_name = "FILE")]
-    files: Vec<PathBuf>,
-}
-
-/// Counts the lines of `path` that the store has not seen, calling `counted` after each.
-fn count_file(words: &PWordCount, path: &Path, mut counted: impl FnMut()) -> Result<()> {
-    // A byte-order mark chooses UTF-8 or UTF-16. Invalid bytes become U+FFFD.
-    let lines = BufReader::new(DecodeReaderBytes::new(File::open(path)?)).split(b'\n');
-    let mut lines = lines.map(|line| line.map(|line| String::from_utf8_lossy(&line).into_owned()));
+/// Counts the lines of `path` that the store has not seen, calling `counted` after each. Returns
+/// how many it had seen, and how many there are.
+fn count_file(words: &PWordCount, path: &Path, mut counted: impl FnMut()) -> Result<(u64, u64)> {
+    let mut lines = text::lines(path)?;
     let name = path.canonicalize()?.display().to_string();
     let place = words.place(&name)?;
     let mut seen = lines.by_ref().take(place.lines as usize);
     let seen = seen.try_fold(Place::default(), |seen, line| {
         line.map(|line| seen.after(&line))
     })?;
-    ensure!(
-        seen == place,
-        "it has changed since it was counted; choose a new --store"
-    );
+    if seen != place {
+        return Err("it has changed since it was counted; choose a new --store".into());
+    }
     let mut has_warned = false;
     for line in lines {
         let line = line?;
@@ -110,19 +93,12 @@ fn count_file(words: &PWordCount, path: &Path, mut counted: impl FnMut()) -> Res
         words.count_line(&name, &line)?;
         counted();
     }
-    eprintln!(
-        "{path:?}: {} lines, {} of them from earlier runs",
-        words.place(&name)?.lines,
-        place.lines
-    );
-    Ok(())
+    Ok((place.lines, words.place(&name)?.lines))
 }
 
-fn run(mut args: Args) -> Result<()> {
-    let store = Store::open(
-        args.store
-            .unwrap_or(Path::new(WORKSPACE).join("target/wordcount")),
-    )?;
+/// Does what the arguments ask, and returns the table of counts.
+fn run(mut args: Args) -> Result<String> {
+    let store = Store::open(args.store.unwrap_or(checkout().join("target/wordcount")))?;
     let words: PWordCount = store.get_or_create("words")?;
     let pronto::Recovery {
         source,
@@ -133,7 +109,7 @@ fn run(mut args: Args) -> Result<()> {
     eprintln!("opened: source {source:?}, crashed {crashed}, {replayed} calls replayed");
 
     if args.files.is_empty() {
-        args.files.push(Path::new(WORKSPACE).join("README.md"));
+        args.files.push(checkout().join("README.md"));
     }
     let die_at = |lines| {
         if args.kill_after == Some(lines) {
@@ -149,27 +125,89 @@ fn run(mut args: Args) -> Result<()> {
             lines += 1;
             die_at(lines);
         };
-        count_file(&words, path, counted).with_context(|| format!("cannot count {path:?}"))?;
+        let (earlier, all) = count_file(&words, path, counted)
+            .map_err(|error| format!("cannot count {path:?}: {error}"))?;
+        eprintln!("{path:?}: {all} lines, {earlier} of them from earlier runs");
     }
 
     // Snapshots also happen by themselves. This one shows an image at work on even a small text.
     words.snapshot()?;
     let top = words.top(args.top.unwrap_or(usize::MAX))?;
     store.close()?;
-    let mut out = io::BufWriter::new(io::stdout().lock());
-    let printed = top
-        .iter()
-        .try_for_each(|(count, word)| writeln!(out, "{count}\t{word}"));
-    match printed.and_then(|()| out.flush()) {
+    let row = |(count, word)| format!("{count}\t{word}\n");
+    Ok(top.into_iter().map(row).collect())
+}
+
+/// With no arguments: counts the README, and says what happened and what to try next.
+fn introduce() -> Result<String> {
+    let readme = checkout().join("README.md");
+    let store = Store::open(checkout().join("target/wordcount"))?;
+    // Each edition of the README has an object of its own, so an edit is no error here.
+    let edition = crc32fast::hash(&std::fs::read(&readme)?);
+    let words: PWordCount = store.get_or_create(&format!("readme-{edition:08x}"))?;
+    let (earlier, all) = count_file(&words, &readme, || {})?;
+    let counts = words.top(usize::MAX)?;
+    store.close()?;
+
+    let total: u64 = counts.iter().map(|(count, _)| count).sum();
+    let top: String = (counts.iter())
+        .filter(|(_, word)| word.chars().all(char::is_alphabetic))
+        .take(5)
+        .map(|(count, word)| format!("{count:6}  {word}\n"))
+        .collect();
+    let next = match earlier {
+        0 => "Run this again: it goes on from here, and finds every line counted.",
+        _ => "This run went on from the last one. The program has no code to save or load.",
+    };
+    let new = all - earlier;
+    Ok(format!(
+        "\
+Counting the words of README.md in a Rust struct, which Pronto keeps in target/wordcount.
+
+Lines: {earlier} counted by earlier runs, {new} by this one.
+Words: {total}, and the most frequent are
+
+{top}
+{next}
+
+To see it survive a kill, repeat this until it prints. Each run dies by SIGKILL after 50 lines,
+and the next goes on from there to the same counts:
+
+  cargo run --release --example wordcount -- --store target/demo --top 5 --kill-after 50
+"
+    ))
+}
+
+/// The top of the repository.
+fn checkout() -> PathBuf {
+    // `cargo run` sets it again, which is right even if the checkout has moved since the build.
+    let package = std::env::var_os("CARGO_MANIFEST_DIR");
+    let package = PathBuf::from(package.unwrap_or(env!("CARGO_MANIFEST_DIR").into()));
+    let top = package
+        .ancestors()
+        .find(|dir| dir.join("Cargo.lock").exists());
+    top.unwrap_or(&package).to_owned()
+}
+
+fn print(text: String) -> Result<()> {
+    match io::stdout().write_all(text.as_bytes()) {
         Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
         _ => Ok(()),
     }
 }
 
 fn main() -> ExitCode {
-    run(Args::parse()).map_or_else(
+    let output = match Args::parse() {
+        Ok(args) if args == Args::default() => introduce(),
+        Ok(args) => run(args),
+        Err(error) => {
+            eprintln!("error: {error}\n\n{USAGE}\n\nFor more information, try '--help'.");
+            return ExitCode::from(2);
+        }
+    };
+    output.and_then(print).map_or_else(
         |error| {
-            eprintln!("wordcount: {error:#}");
+            eprintln!("wordcount: {error}");
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,
