@@ -30,6 +30,12 @@ impl Figure {
         let widen = |(low, high): (f64, f64), &round: &f64| (low.min(round), high.max(round));
         self.rounds.iter().fold((self.value, self.value), widen)
     }
+
+    /// The spread as it is printed, unless that would add nothing to the value.
+    pub fn range(&self) -> Option<[String; 2]> {
+        let [low, high] = <[f64; 2]>::from(self.spread()).map(number);
+        (low != high && self.is_known()).then_some([low, high])
+    }
 }
 
 /// The ratio of the medians. Its spread is that of the ratios within each round.
@@ -55,12 +61,10 @@ impl Div<f64> for Figure {
 
 impl fmt::Display for Figure {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let (low, high) = self.spread();
-        let [value, low, high] = [self.value, low, high].map(number);
-        if low == high || !self.is_known() {
-            f.write_str(&value)
-        } else {
-            write!(f, "{value} ({low}–{high})")
+        let value = number(self.value);
+        match self.range() {
+            Some([low, high]) => write!(f, "{value} ({low}–{high})"),
+            None => f.write_str(&value),
         }
     }
 }

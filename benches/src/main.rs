@@ -26,7 +26,7 @@ use clap::builder::PossibleValuesParser;
 
 use crate::measures::Measure;
 use crate::race::Rules;
-use crate::report::Section;
+use crate::report::{Run, Section};
 
 /// Measures Pronto beside the std containers and its peers.
 #[derive(Debug, Parser)]
@@ -49,9 +49,12 @@ struct Arguments {
     /// Where to write the tables, the charts and the CSV files.
     #[arg(long, value_name = "DIR", default_value_os_t = workspace().join("target/bench-results"))]
     out: PathBuf,
-    /// Put the results of the measures that run into docs/performance.md and docs/charts.
+    /// Put the results of the measures that run into docs/data, docs/charts and docs/performance.md.
     #[arg(long, conflicts_with = "matching")]
     update_docs: bool,
+    /// Run nothing, and rewrite the tables of docs/performance.md from docs/data.
+    #[arg(long, exclusive = true)]
+    refresh_docs: bool,
     /// Be the child process that runs this trial.
     #[arg(long, hide = true)]
     trial: Option<String>,
@@ -69,6 +72,9 @@ fn main() -> Result<()> {
     let arguments = Arguments::parse();
     if arguments.list {
         return list();
+    }
+    if arguments.refresh_docs {
+        return report::docs::refresh(&workspace().join("docs"));
     }
     let stores = &arguments.rules.stores;
     fs::create_dir_all(stores).with_context(|| format!("cannot create {}", stores.display()))?;
@@ -174,11 +180,11 @@ impl Arguments {
             [_, ..] if name == "peers" => "benches/peers.sh",
             _ => "cargo run --release -p pronto-benches --",
         };
-        let machine = probe::machine(&self.rules.stores);
-        let origin = format!(
-            "Measured with `{program} --only {name} --size {size} --samples {samples}` on {machine}."
-        );
-        let mut section = Section::new(name, origin);
+        let mut section = Section::new(Run {
+            measure: name.to_owned(),
+            command: format!("{program} --only {name} --size {size} --samples {samples}"),
+            machine: probe::machine(&self.rules.stores),
+        });
         eprintln!("{name}");
         section.races = (measure.run)(&self.rules, size, &mut section)?;
         eprintln!("{name} took {:.0} s", start.elapsed().as_secs_f64());

@@ -9,7 +9,7 @@ use super::{
 use crate::figure::{Figure, number};
 use crate::maps::Shape;
 use crate::race::{Contender, Race, Rules};
-use crate::report::{self, Bound, Chart, Column, Section};
+use crate::report::{Bound, Cell, Chart, Column, Section};
 use crate::sample::{MB, Metric, Phase};
 use crate::trial::bare::Bare;
 use crate::trial::map::MapJob;
@@ -90,7 +90,7 @@ pub const MODES: Measure = Measure {
 };
 
 fn modes(rules: &Rules, millis: u64, section: &mut Section) -> Result<Vec<Race>> {
-    let (turn_nanos, mut races, mut rows) = (Work::turn_nanos(), Vec::new(), Vec::new());
+    let (turn_nanos, mut races) = (Work::turn_nanos(), Vec::new());
     for nanos in [100, 1000, 10_000, 100_000] {
         for entry_bytes in [64, 1024, 16 << 10] {
             let calls = (millis * 1_000_000 / (nanos + 150 + entry_bytes as u64 / 2)).max(1);
@@ -117,28 +117,15 @@ fn modes(rules: &Rules, millis: u64, section: &mut Section) -> Result<Vec<Race>>
                 name,
                 Mode::FIXED.into_iter().chain([Mode::Auto]).map(contender),
             )?;
-            rows.push(judge_modes(&race, section));
+            judge_modes(&race, section);
             races.push(race);
         }
     }
-    let headings = [
-        "Operation, entry",
-        "Sync",
-        "Async",
-        "Shared",
-        "Auto",
-        "Async ÷ Sync",
-        "The same in CPU time",
-        "The logger",
-    ];
-    let caption =
-        "Nanoseconds for each call. The logger wins or loses if it did so in every round.";
-    section.text(format!("{caption}\n\n{}", report::table(&headings, rows)));
     Ok(races)
 }
 
-/// Adds the race's target, and gives its row.
-fn judge_modes(race: &Race, section: &mut Section) -> Vec<String> {
+/// Adds the race's target and its row.
+fn judge_modes(race: &Race, section: &mut Section) {
     let cost = |contender: &Contender| contender.figure(Phase::Main, Metric::Cost);
     let costs: Vec<_> = race.contenders.iter().map(cost).collect();
     if let [fixed @ .., auto] = &costs[..]
@@ -150,15 +137,15 @@ fn judge_modes(race: &Race, section: &mut Section) -> Vec<String> {
     let [time, cpu] =
         [Metric::Cost, Metric::CpuCost].map(|metric| race.ratio(1, Phase::Main, metric));
     let verdict = [
-        time.to_string(),
-        number(cpu.value),
-        outcome(&time).to_owned(),
+        ("Async ÷ Sync", time.clone().into()),
+        ("The same in CPU time", number(cpu.value).as_str().into()),
+        ("The logger", outcome(&time).into()),
     ];
-    [race.name.clone()]
-        .into_iter()
-        .chain(costs.iter().map(Figure::to_string))
-        .chain(verdict)
-        .collect()
+    let modes = race.contenders.iter().map(|contender| &*contender.name);
+    let cells = modes.zip(costs.into_iter().map(Cell::from)).chain(verdict);
+    let caption =
+        "Nanoseconds for each call. The logger wins or loses if it did so in every round.";
+    section.row(caption, &race.name, cells);
 }
 
 /// How the dividend of a ratio of costs fared.
@@ -181,7 +168,7 @@ pub const STORES: Measure = Measure {
 };
 
 fn stores(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> {
-    let (total, mut races, mut rows) = ((size * MB) as usize, Vec::new(), Vec::new());
+    let (total, mut races) = ((size * MB) as usize, Vec::new());
     for entry in [64, 256, 1 << 10, 4 << 10, 16 << 10, 64 << 10] {
         let copy = |(name, streams)| {
             Contender::new(
@@ -195,29 +182,17 @@ fn stores(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> 
         };
         let contenders = [("Plain", false), ("Non-temporal", true)].map(copy);
         let race = held(rules, bytes_name(entry as u64), contenders)?;
-        let cost = |index: usize| {
-            race.contenders[index]
-                .figure(Phase::Main, Metric::Cost)
-                .to_string()
-        };
+        let cost = |index: usize| race.contenders[index].figure(Phase::Main, Metric::Cost);
         let ratio = race.ratio(1, Phase::Main, Metric::Cost);
-        rows.push([
-            race.name.clone(),
-            cost(0),
-            cost(1),
-            ratio.to_string(),
-            outcome(&ratio).to_owned(),
-        ]);
+        let cells = [
+            ("Plain, ns", cost(0).into()),
+            ("Non-temporal and fence, ns", cost(1).into()),
+            ("Ratio", ratio.clone().into()),
+            ("Streaming", outcome(&ratio).into()),
+        ];
+        section.row("Copying one entry.", &race.name, cells);
         races.push(race);
     }
-    let headings = [
-        "Entry",
-        "Plain, ns",
-        "Non-temporal and fence, ns",
-        "Ratio",
-        "Streaming",
-    ];
-    section.text(report::table(&headings, rows));
     let title = "Nanoseconds to copy an entry into the log (less is better)";
     section.charts.push(Chart::of(
         "stores",

@@ -10,7 +10,7 @@ use crate::figure::Figure;
 use crate::maps::{Engine, Shape};
 use crate::peers::{self, Peer};
 use crate::race::{Contender, Race, Rules};
-use crate::report::{self, Bound, Chart, Column, Panel, Section};
+use crate::report::{Bound, Chart, Column, Panel, Section};
 use crate::sample::{Metric, Phase};
 use crate::trial::map::{MapJob, Step};
 
@@ -73,7 +73,7 @@ fn run(rules: &Rules, size: u64, section: &mut Section) -> Result<Vec<Race>> {
     for (phase, caption) in phases {
         section.table(caption, &races, phase, &columns);
     }
-    section.text(settings());
+    add_settings(section);
     add_charts(section, &races);
     Ok(races)
 }
@@ -104,16 +104,18 @@ fn add_targets(section: &mut Section, race: &Race, phase: Phase, case: &str) {
     }
 }
 
-fn settings() -> String {
+fn add_settings(section: &mut Section) {
     if peers::ALL.is_empty() {
-        return "This build has no peers. `benches/peers.sh` installs and runs them.".to_owned();
+        eprintln!("This build has no peers. `benches/peers.sh` installs and runs them.");
     }
-    let row = |peer: &Peer| {
+    for peer in peers::ALL {
         let survives = if peer.is_weaker { "no" } else { "yes" };
-        [label(peer), survives.to_owned(), peer.settings.to_owned()]
-    };
-    let headings = ["Peer", "A write survives the process", "Settings"];
-    report::table(&headings, peers::ALL.iter().map(row))
+        let cells = [
+            ("A write survives the process", survives.into()),
+            ("Settings", peer.settings.into()),
+        ];
+        section.row("The peers.", &label(peer), cells);
+    }
 }
 
 fn add_charts(section: &mut Section, races: &[Race]) {

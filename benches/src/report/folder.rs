@@ -12,7 +12,7 @@ pub const CHARTS: &str = "charts";
 
 pub fn write(section: &Section, dir: &Path) -> Result<()> {
     write_charts(section, dir)?;
-    let path = |ending| dir.join(format!("{}{ending}", section.measure));
+    let path = |ending| dir.join(format!("{}{ending}", section.run.measure));
     fs::write(path(".md"), section.markdown(Some(CHARTS)) + "\n")?;
     write_samples(section, &path("-samples.csv"))?;
     write_targets(section, &path("-targets.csv"))

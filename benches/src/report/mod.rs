@@ -1,15 +1,25 @@
 //! Turns the races of a measure into Markdown, charts and CSV.
 
 mod chart;
+mod data;
 pub mod docs;
+mod excerpts;
 pub mod folder;
 
 use std::fmt::{self, Write};
 
+use serde::{Deserialize, Serialize};
+
 pub use self::chart::{Chart, Panel};
+pub use self::data::Cell;
+use self::data::Datum;
 use crate::figure::{Figure, number};
 use crate::race::{Contender, Race};
 use crate::sample::{Metric, Phase};
+
+/// In the data, the table and the metric of the figures that have a target.
+const RATIOS: &str = "Ratios.";
+const RATIO: &str = "Ratio";
 
 #[derive(Clone, Copy, Debug)]
 pub enum Bound {
@@ -73,33 +83,38 @@ impl Column {
         }
     }
 
-    fn cell(self, race: &Race, index: usize, phase: Phase) -> String {
+    fn cell(self, race: &Race, index: usize, phase: Phase) -> Cell {
         let figure = |metric| race.contenders[index].figure(phase, metric);
         match self {
-            Self::Spread(metric) => figure(metric).to_string(),
-            Self::Median(metric) => number(figure(metric).value),
-            Self::Ratio(metric) => race.ratio(index, phase, metric).to_string(),
+            Self::Spread(metric) => figure(metric).into(),
+            Self::Median(metric) => number(figure(metric).value).as_str().into(),
+            Self::Ratio(metric) => race.ratio(index, phase, metric).into(),
         }
     }
+}
+
+/// How a measure was run.
+#[derive(Clone, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Run {
+    pub measure: String,
+    pub command: String,
+    pub machine: String,
 }
 
 /// All that one measure reports.
 #[derive(Default)]
 pub struct Section {
-    pub measure: &'static str,
-    /// The command and the machine.
-    origin: String,
+    pub run: Run,
     pub races: Vec<Race>,
     pub targets: Vec<Target>,
     pub charts: Vec<Chart>,
-    blocks: Vec<String>,
+    cells: Vec<Datum>,
 }
 
 impl Section {
-    pub fn new(measure: &'static str, origin: String) -> Self {
+    pub fn new(run: Run) -> Self {
         Self {
-            measure,
-            origin,
+            run,
             ..Self::default()
         }
     }
@@ -113,29 +128,37 @@ impl Section {
         });
     }
 
-    pub fn text(&mut self, markdown: impl Into<String>) {
-        self.blocks.push(markdown.into().trim_end().to_owned());
+    /// Adds a row to a table that has one for each case.
+    pub fn row<'a>(
+        &mut self,
+        caption: &str,
+        case: &str,
+        cells: impl IntoIterator<Item = (&'a str, Cell)>,
+    ) {
+        let datum = |(metric, cell)| Datum::new(caption, case, "", metric, cell);
+        self.cells.extend(cells.into_iter().map(datum));
     }
 
     /// Adds a table with a row for each contender that went through `phase`.
     pub fn table(&mut self, caption: &str, races: &[Race], phase: Phase, columns: &[Column]) {
-        let mut rows = Vec::new();
         for race in races {
-            let mut case = race.name.clone();
             for (index, contender) in race.contenders.iter().enumerate() {
                 let mut readings = contender.samples.iter().flat_map(|sample| &sample.0);
                 if readings.any(|reading| reading.0 == phase) {
-                    let names = [std::mem::take(&mut case), contender.name.clone()];
-                    let cells = columns.iter().map(|column| column.cell(race, index, phase));
-                    rows.push(names.into_iter().chain(cells).collect::<Vec<_>>());
+                    self.cells.extend(columns.iter().map(|column| {
+                        let cell = column.cell(race, index, phase);
+                        Datum::new(caption, &race.name, &contender.name, column.heading(), cell)
+                    }));
                 }
             }
         }
-        if !rows.is_empty() {
-            let headings = columns.iter().map(|column| column.heading());
-            let headings: Vec<_> = ["Case", "Contender"].into_iter().chain(headings).collect();
-            self.text(format!("{caption}\n\n{}", table(&headings, rows)));
-        }
+    }
+
+    /// Every figure, without the targets' bounds and verdicts.
+    fn data(&self) -> impl Iterator<Item = Datum> {
+        let ratio =
+            |it: &Target| Datum::new(RATIOS, &it.name, "", RATIO, it.measured.clone().into());
+        self.targets.iter().map(ratio).chain(self.cells.clone())
     }
 
     pub fn failures(&self) -> impl Iterator<Item = String> {
@@ -165,19 +188,25 @@ impl Section {
             let link = |chart: &Chart| format!("![{}]({folder}/{})", chart.title, chart.file());
             blocks.extend(self.charts.iter().map(link));
         }
-        blocks.extend(self.blocks.iter().cloned());
+        for table in self.cells.chunk_by(|a, b| a.table == b.table) {
+            let metrics = data::distinct(table.iter().map(|datum| &*datum.metric));
+            blocks.extend([table[0].table.clone(), data::pivot(table, &metrics)]);
+        }
         blocks.extend(
             self.failures()
                 .map(|failure| format!("**Failed:** {failure}")),
         );
-        blocks.push(self.origin.clone());
+        let Run {
+            command, machine, ..
+        } = &self.run;
+        blocks.push(format!("Measured with `{command}` on {machine}."));
         blocks.join("\n\n")
     }
 
     /// Its rows in the table of all targets.
     pub fn summary(&self) -> Vec<String> {
         let with_measure = |target: &Target| {
-            row([format!("`{}`", self.measure)]
+            row([format!("`{}`", self.run.measure)]
                 .into_iter()
                 .chain(target.cells()))
         };
