@@ -1,7 +1,7 @@
 //! Recovers an object from an edited checkpoint, whose new hash is in the manifest.
 #![no_main]
 
-use pronto::__private::journal::slots;
+use pronto_files::journal::slots;
 use pronto_fuzz::{Sample, edit};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

@@ -1,7 +1,7 @@
 //! Parses an edited image index, from behind its checksum.
 #![no_main]
 
-use pronto::__private::image::Index;
+use pronto_files::image::Index;
 use pronto_fuzz::edit;
 
 /// One region, one pack, and a run of two pages.

@@ -1,7 +1,7 @@
 //! Recovers an object from an edited manifest that has a valid checksum.
 #![no_main]
 
-use pronto::__private::journal::{FORMAT, slots};
+use pronto_files::journal::{FORMAT, slots};
 use pronto_fuzz::{Sample, edit};
 use xxhash_rust::xxh3::xxh3_64;
 
@@ -9,7 +9,7 @@ libfuzzer_sys::fuzz_target!(|script: &[u8]| {
     slots::parse(&[b"PRONTOMF", script].concat());
 
     let (sample, mut body) = (Sample::copy(), Vec::new());
-    pronto::__private::codec::write_state(&sample.manifest, &mut body).unwrap();
+    pronto_codec::write_state(&sample.manifest, &mut body).unwrap();
     edit(&mut body, script);
     let checked = [
         [FORMAT, body.len() as u32]

@@ -2,8 +2,8 @@
 //! build the seals of a record's table always pass.
 #![no_main]
 
-use pronto::__private::parity::{self, Coverage, Patched, Sidecar};
-use pronto::__private::storage::{Access, Disk, File, MemoryDisk};
+use pronto_files::parity::{self, Coverage, Patched, Sidecar};
+use pronto_files::storage::{Access, Disk, File, MemoryDisk};
 use pronto_fuzz::{edit, word_at};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

@@ -1,7 +1,7 @@
 //! Reads any bytes as a state, as JSON and as a call's arguments.
 #![no_main]
 
-use pronto::__private::codec::{self, ArgsReader};
+use pronto_codec::{self as codec, ArgsReader};
 use pronto_fuzz::State;
 
 libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {

@@ -4,11 +4,11 @@ use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
-use pronto::__private::journal::folder::Folder;
-use pronto::__private::journal::manifest::Manifest;
-use pronto::__private::journal::slots;
-use pronto::__private::storage::sim::{Device, SimDisk};
-use pronto::__private::storage::{Access, Disk};
+use pronto_files::journal::folder::Folder;
+use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::slots;
+use pronto_testkit::sim::{Device, SimDisk};
+use pronto_files::storage::{Access, Disk};
 use pronto::prelude::*;
 use pronto::{Error, Logging, Options};
 use serde::{Deserialize, Serialize};

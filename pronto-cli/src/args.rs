@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use clap::{Args, Parser, Subcommand};
-use pronto::__private::tools::Hint;
+use pronto_files::tools::Hint;
 
 const EXIT_CODES: &str = "\
 Exit codes:

@@ -2,8 +2,8 @@
 
 use std::path::Path;
 
-use pronto::__private::tools::{Checked, Files, Finding, Outcome};
-use pronto::Error;
+use pronto_files::Error;
+use pronto_files::tools::{Checked, Files, Finding, Outcome};
 use serde_json::{Value, json};
 
 use crate::exit::{Exit, Failure};

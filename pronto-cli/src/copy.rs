@@ -1,7 +1,7 @@
 //! `pronto backup` and `pronto salvage`.
 
 use indicatif::DecimalBytes;
-use pronto::__private::tools::{ObjectFiles, Salvaged};
+use pronto_files::tools::{ObjectFiles, Salvaged};
 use serde_json::{Value, json};
 
 use crate::args::{Copy, Salvage};
@@ -52,7 +52,9 @@ fn describe(salvaged: &Salvaged, out: &mut Output) {
     for error in &salvaged.damage {
         let cause = match error {
             // The calls in it are those of the file, which an older checkpoint may have made good.
-            pronto::Error::Damaged { path, problem, .. } => format!("{} {problem}", path.display()),
+            pronto_files::Error::Damaged { path, problem, .. } => {
+                format!("{} {problem}", path.display())
+            }
             other => problem(other),
         };
         out.line(format_args!("  {cause}"));

@@ -1,6 +1,6 @@
 //! Exit codes, and the library's errors in an operator's words.
 
-use pronto::Error;
+use pronto_files::Error;
 
 /// How a command ended. Of several, the highest counts.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]

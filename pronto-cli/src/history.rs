@@ -4,7 +4,7 @@ use std::io::IsTerminal;
 use std::ops::ControlFlow;
 use std::time::UNIX_EPOCH;
 
-use pronto::__private::tools::{Argument, Calls, LoggedCall};
+use pronto_files::tools::{Argument, Calls, LoggedCall};
 use serde_json::json;
 
 use crate::args::{Log, Selection};

@@ -1,7 +1,7 @@
 //! `pronto info`.
 
 use indicatif::DecimalBytes;
-use pronto::__private::tools::{ObjectFiles, Snapshot, Summary};
+use pronto_files::tools::{ObjectFiles, Snapshot, Summary};
 use serde_json::{Value, json};
 
 use crate::args::Selection;

@@ -7,7 +7,7 @@ use std::borrow::Cow;
 use std::fmt::Display;
 use std::io::{self, BufWriter, ErrorKind, StdoutLock, Write};
 
-use pronto::{CallRange, Error};
+use pronto_files::{CallRange, Error};
 use serde_json::{Value, json};
 
 use crate::exit::{Exit, Failure};
@@ -99,7 +99,7 @@ fn to_stderr(line: impl Display) {
 
 /// Spells out what could steer a terminal. The spelling is JSON's, so one line of JSON stays valid.
 fn escape(text: &str) -> Cow<'_, str> {
-    use pronto::__private::codec::steers_terminal;
+    use pronto_codec::steers_terminal;
     if !text.contains(steers_terminal) {
         return text.into();
     }

@@ -3,8 +3,8 @@
 use std::path::Path;
 
 use indicatif::{ProgressBar, ProgressDrawTarget, ProgressFinish, ProgressStyle};
-use pronto::__private::tools::{Files, ObjectFiles};
-use pronto::Error;
+use pronto_files::Error;
+use pronto_files::tools::{Files, ObjectFiles};
 use rustix::process::{Resource, getrlimit, setrlimit};
 
 use crate::exit::Failure;
@@ -50,7 +50,7 @@ impl Session {
         &self,
         doing: &'static str,
         passes: u64,
-        work: impl FnOnce(&Files) -> pronto::Result<R>,
+        work: impl FnOnce(&Files) -> pronto_files::Result<R>,
     ) -> Result<R, Failure> {
         let objects = self.files.objects()?;
         let stored: u64 = objects.iter().map(ObjectFiles::stored_bytes).sum();

@@ -2,13 +2,13 @@
 
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
-use pronto::__private::codec::{self, ArgsReader, ArgsWriter};
-use pronto::__private::journal::folder::{FileId, Folder};
-use pronto::__private::journal::manifest::CheckpointRef;
 use pronto::__private::replica::resident::{self, Resident};
 use pronto::__private::replica::stored::{self, Written};
 use pronto::__private::replica::{Frame, Mode, check_type};
 use pronto::__private::{Callee, Dispatched, Identity, Keys, Method, Remote};
+use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
+use pronto_files::journal::folder::{FileId, Folder};
+use pronto_files::journal::manifest::CheckpointRef;
 
 use crate::entry::{OWN_METHODS, Tagged};
 use crate::error::{Failure, Outcome};

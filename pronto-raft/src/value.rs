@@ -1,6 +1,6 @@
 //! Our own records and messages, in the codec that arguments and state use.
 
-use pronto::__private::codec::{ArgsReader, ArgsWriter};
+use pronto_codec::{ArgsReader, ArgsWriter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -49,40 +49,35 @@ extern crate self as pronto;
 pub mod __hints;
 mod background;
 mod chance;
-mod codec;
-mod entropy;
-mod error;
 mod failure;
 mod fork;
 mod handle;
-mod image;
-mod journal;
 mod kept;
 mod logger;
 mod object;
 mod options;
-mod parity;
 mod report;
-mod scrub;
 mod state;
-mod storage;
 mod store;
 mod task;
 mod thread;
-mod tools;
+
+use pronto_codec as codec;
+use pronto_files::{entropy, error, image, journal, layout, scrub, storage};
 
 #[cfg(feature = "rand")]
 pub use chance::rand::rng;
 #[cfg(feature = "uuid")]
 pub use chance::uuid::{uuid_v4, uuid_v7};
-pub use error::{CallRange, Error, Result};
+#[doc(inline)]
+pub use error::{CallRange, Divergence, Error, Result};
 pub use handle::Handle;
 pub use logger::Logging;
 pub use object::{Pending, ReadGuard};
 pub use options::{Durability, Options, ReplayCheck, Snapshots};
 pub use pronto_alloc::Allocator;
 pub use pronto_derive::{Persistent, persistent};
-pub use report::{Divergence, Progress, Recovery, ScrubReport, Source, Stats};
+pub use report::{Progress, Recovery, ScrubReport, Source, Stats};
 pub use state::{Foreign, Persistent};
 pub use store::Store;
 pub use task::{Step, StepId, Task};
@@ -98,6 +93,7 @@ pub mod prelude {
 /// What the macros' output and Pronto's other crates refer to. It may change in any release.
 #[doc(hidden)]
 pub mod __private {
+    pub use pronto_codec as codec;
     pub use serde::de::DeserializeOwned;
     pub use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
@@ -108,21 +104,8 @@ pub mod __private {
 
     /// What a replica builds its storage and its state machine from.
     pub mod replica {
-        pub use crate::entropy::word as entropy;
-        pub use crate::error::IoContext;
         pub use crate::object::open::check_type;
         pub use crate::object::{resident, stored};
-        pub use crate::store::layout::Layout;
         pub use crate::thread::frame::{Frame, Mode};
     }
-
-    macro_rules! expose {
-        ($($module:ident),*) => {$(
-            pub mod $module {
-                pub use crate::$module::*;
-            }
-        )*};
-    }
-
-    expose!(codec, image, journal, parity, storage, tools);
 }

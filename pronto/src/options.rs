@@ -100,7 +100,7 @@ impl Default for Options {
             flush_on_failure: false,
             logging: Logging::default(),
             pin_workers: false,
-            parity_percent: 3,
+            parity_percent: pronto_files::parity::USUAL_PERCENT,
             read_only: false,
             replay_changed_ops: false,
             replay_check: ReplayCheck::default(),

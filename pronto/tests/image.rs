@@ -8,9 +8,9 @@ use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::{env, fs, thread};
 
-use pronto::__private::image::{self, Error, Loaded, Token, Written};
-use pronto::__private::storage::{MemoryDisk, OsDisk};
 use pronto_alloc::{Heap, PAGE};
+use pronto_files::image::{self, Error, Loaded, Token, Written};
+use pronto_files::storage::{MemoryDisk, OsDisk};
 use tempfile::TempDir;
 
 #[global_allocator]

@@ -1,7 +1,9 @@
-//! What the tests of Pronto's crates share: seeds, child processes and a look at a store's files.
+//! What the tests of Pronto's crates share: a simulated disk, seeds, child processes and a look at
+//! a store's files.
 
 mod child;
 mod files;
+pub mod sim;
 
 pub use child::{Child, child_role, say};
 pub use files::{contents, copy_dir, files, files_ending, flip_byte, total_size};

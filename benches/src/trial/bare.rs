@@ -9,7 +9,7 @@ use std::time::Instant;
 
 use anyhow::{Result, ensure};
 use memmap2::MmapMut;
-use pronto::__private::storage::{Access, Disk, OsDisk, Pace, Route};
+use pronto_files::storage::{Access, Disk, OsDisk, Pace, Route};
 use serde::{Deserialize, Serialize};
 
 use super::meter::Meter;

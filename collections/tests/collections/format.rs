@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::fmt::Write;
 
-use pronto::__private::codec::ArgsWriter;
 use pronto::__private::{Identity, Root, identity};
+use pronto_codec::ArgsWriter;
 use pronto_collections::*;
 use serde::Serialize;
 

@@ -6,9 +6,9 @@ use std::collections::HashSet;
 use std::hash::{Hash, Hasher};
 
 use fastrand::Rng;
-use pronto::__private::storage::sim::{Device, SimDisk};
 use pronto::prelude::*;
 use pronto::{Result, Source};
+use pronto_testkit::sim::{Device, SimDisk};
 use pronto_testkit::{rng, rounds, seed};
 use serde::{Deserialize, Serialize};
 

@@ -3,10 +3,10 @@
 use std::path::Path;
 use std::sync::{Arc, Mutex};
 
-use pronto::__private::storage::sim::{Device, SimDisk};
-use pronto::__private::storage::{Access, Disk};
 use pronto::prelude::*;
 use pronto_collections::PVec;
+use pronto_files::storage::{Access, Disk};
+use pronto_testkit::sim::{Device, SimDisk};
 use pronto_testkit::{contents, copy_dir, seed, temp_dir};
 
 use crate::Outcome;

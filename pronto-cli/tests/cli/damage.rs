@@ -166,10 +166,10 @@ fn salvage_does_without_manifests() {
 
 #[test]
 fn a_replica_is_read_repaired_and_copied_as_a_replica() {
-    use pronto::__private::journal::{folder::Folder, slots};
+    use pronto_files::journal::{folder::Folder, slots};
     let site = Site::crashed();
     let folder = Folder {
-        disk: std::sync::Arc::new(pronto::__private::storage::OsDisk),
+        disk: std::sync::Arc::new(pronto_files::storage::OsDisk),
         path: site.files("manifest-a")[0].parent().unwrap().to_owned(),
         object: "notes".to_owned(),
     };

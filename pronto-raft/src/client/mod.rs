@@ -11,8 +11,8 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use pronto::__private::codec::{self, ArgsReader, ArgsWriter};
 use pronto::__private::{Callee, Caller, Remote, Root};
+use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -3,8 +3,8 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use parking_lot::RwLock;
-use pronto::__private::journal::folder::Kind;
-use pronto::__private::replica::entropy;
+use pronto_files::entropy::word as entropy;
+use pronto_files::journal::folder::Kind;
 
 use super::{Machine, Replica};
 use crate::consensus::Members;

@@ -7,10 +7,10 @@ use std::io::{Read, Write};
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, mpsc};
 
-use pronto::__private::journal::checkpoint::{Reader, Writer};
-use pronto::__private::journal::folder::Kind;
-use pronto::__private::journal::manifest::CheckpointRef;
-use pronto::__private::replica::IoContext;
+use pronto_files::error::IoContext;
+use pronto_files::journal::checkpoint::{Reader, Writer};
+use pronto_files::journal::folder::Kind;
+use pronto_files::journal::manifest::CheckpointRef;
 use serde::{Deserialize, Serialize};
 
 use super::{Machine, Replica};

@@ -7,7 +7,7 @@
 use std::sync::Arc;
 
 use openraft::error::{CheckIsLeaderError, RaftError};
-use pronto::__private::journal::entry::Facts;
+use pronto_files::journal::entry::Facts;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
 use super::clients::{Event, Events};

@@ -5,7 +5,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pronto::__private::storage::OsDisk;
+use pronto_files::storage::OsDisk;
 
 use super::Node;
 use crate::Replicated;

@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
-use pronto::__private::journal::entry::hash_args;
-use pronto::__private::journal::manifest::Manifest;
-use pronto::__private::journal::reader::{Bookmark, LogReader};
+use pronto_files::journal::entry::hash_args;
+use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::reader::{Bookmark, LogReader};
 
 use super::Files;
 use crate::consensus::{LogId, count};

@@ -10,10 +10,10 @@ pub mod record;
 pub mod sessions;
 
 use parking_lot::{Mutex, RwLock};
-use pronto::__private::journal::folder::Folder;
-use pronto::__private::journal::log::Log;
-use pronto::__private::journal::manifest::{CheckpointRef, Manifest};
-use pronto::__private::storage::FolderLock;
+use pronto_files::journal::folder::Folder;
+use pronto_files::journal::log::Log;
+use pronto_files::journal::manifest::{CheckpointRef, Manifest};
+use pronto_files::storage::FolderLock;
 
 use self::entries::Window;
 pub use self::open::{Founding, Site};

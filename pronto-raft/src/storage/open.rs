@@ -5,18 +5,20 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use pronto::__private::Root;
-use pronto::__private::journal::catalog::Catalog;
-use pronto::__private::journal::checkpoint;
-use pronto::__private::journal::folder::{FileId, Folder, Kind};
-use pronto::__private::journal::log::Log;
-use pronto::__private::journal::manifest::{CheckpointRef, Manifest};
-use pronto::__private::journal::reader::{LogReader, Survey};
-use pronto::__private::journal::segment::{LoggedMethod, MethodTable};
-use pronto::__private::journal::settle::settle;
-use pronto::__private::journal::slots::{self, Slots};
 use pronto::__private::replica::stored::{self, Written};
-use pronto::__private::replica::{IoContext, Layout, entropy};
-use pronto::__private::storage::{Disk, Pace};
+use pronto_files::entropy::word as entropy;
+use pronto_files::error::IoContext;
+use pronto_files::journal::catalog::Catalog;
+use pronto_files::journal::checkpoint;
+use pronto_files::journal::folder::{FileId, Folder, Kind};
+use pronto_files::journal::log::Log;
+use pronto_files::journal::manifest::{CheckpointRef, Manifest};
+use pronto_files::journal::reader::{LogReader, Survey};
+use pronto_files::journal::segment::{LoggedMethod, MethodTable};
+use pronto_files::journal::settle::settle;
+use pronto_files::journal::slots::{self, Slots};
+use pronto_files::layout::Layout;
+use pronto_files::storage::{Disk, Pace};
 
 use super::Files;
 use super::entries::{self, Window};
@@ -89,7 +91,9 @@ impl Files {
         Ok(Self {
             log: Log::new(
                 catalog,
-                MethodTable::new(&model.table),
+                MethodTable::new(&Vec::from_iter(
+                    model.table.iter().map(|it| it.logged(None)),
+                )),
                 Pace::Synced,
                 window.end(),
             ),

@@ -1,9 +1,9 @@
 //! An object whose methods are in several blocks.
 
-use pronto::__private::codec::{ArgsReader, ArgsWriter};
 use pronto::__private::{Keys, Remote, Root};
 use pronto::Lock;
 use pronto::prelude::*;
+use pronto_codec::{ArgsReader, ArgsWriter};
 use pronto_testkit::temp_dir;
 
 use crate::support::{ANY_PORT, cluster, options, wait};

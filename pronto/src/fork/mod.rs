@@ -15,7 +15,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 #[allow(unused_imports, reason = "some systems keep no builds")]
 pub use self::child::cpu_time;
 pub use self::child::{Child, Heritable, Message};
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 
@@ -47,7 +47,7 @@ impl Opener {
     pub fn check(self, path: &Path) -> Result<()> {
         match self.0 == GENERATION.load(Relaxed) {
             true => Ok(()),
-            false => Err(Error::Forked { path: path.into() }),
+            false => Err(Problem::Forked { path: path.into() }.into_error()),
         }
     }
 }

@@ -20,9 +20,6 @@ pub use platform::{Keeper, OldBuild, offer};
 use self::wire::{Channel, Request};
 use crate::journal::folder::Folder;
 
-/// How the names of kept builds start, in a store's folder.
-pub const PREFIX: &str = "pronto-build-";
-
 /// How a build replays the calls of one Rust type for a later build.
 #[allow(dead_code, reason = "some systems keep no builds")]
 pub struct Service {

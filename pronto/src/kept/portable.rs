@@ -6,9 +6,9 @@ use std::time::Duration;
 use super::wire::{Channel, Reply};
 use super::{Miss, Served};
 use crate::journal::folder::Folder;
+use crate::layout::Layout;
 use crate::object::Runtime;
 use crate::options::Options;
-use crate::store::layout::Layout;
 
 /// Keeps nothing.
 pub struct Keeper;

@@ -10,7 +10,7 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use crate::codec;
-use crate::report::Divergence;
+use crate::error::Divergence;
 
 /// The largest packet.
 const PACKET: usize = 64 << 10;
@@ -84,10 +84,7 @@ impl Difference {
     }
 
     pub fn in_object(self, object: &str) -> Divergence {
-        Divergence {
-            calls: self.calls,
-            ..Divergence::new(object, self.call, &self.method, &self.reason)
-        }
+        Divergence::new(object, self.call, &self.method, &self.reason).counting(self.calls)
     }
 }
 

@@ -6,7 +6,7 @@ use super::call::{Attempt, KEPT_BUFFER, Ran};
 use super::resident::Resident;
 use super::{Core, Status};
 use crate::codec::{self, ArgsReader};
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::journal::entry::{self, BATCH, Call};
 use crate::journal::log::{Chores, Committed, Log};
 use crate::state::Root;
@@ -97,10 +97,11 @@ impl<T: Root> Core<T> {
                 "a batch takes at most {} MiB; split it",
                 codec::MAX_ENTRY >> 20
             );
-            return Err(Error::TooLarge {
+            return Err(Problem::TooLarge {
                 object: self.folder.object.clone(),
                 reason,
-            });
+            }
+            .into_error());
         }
         let sample = self.upkeep.sample();
         let outcome = self.run_alone(resident, method, args, run, |facts, outcome| {

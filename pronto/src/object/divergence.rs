@@ -6,11 +6,11 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
 use super::Core;
+use crate::error::Divergence;
 use crate::error::{IoContext, Result};
 use crate::journal::copy;
 use crate::journal::folder::Folder;
 use crate::journal::manifest::Manifest;
-use crate::report::Divergence;
 use crate::state::Root;
 
 const KEPT: &str = "replayed-";

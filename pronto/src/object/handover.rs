@@ -7,7 +7,7 @@ use super::divergence::say;
 use super::load::{self, Goal, Loaded};
 use super::open::build_mark;
 use super::summon::{Failure, Handed, ask, load_handed};
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::journal::folder::Folder;
 use crate::journal::manifest::Manifest;
 use crate::journal::reader::LogReader;
@@ -53,10 +53,13 @@ pub fn load<T: Root>(
     if calls == 0 {
         return Ok(arrived(by_this_build(options)?, 0, None));
     }
-    let barred = |calls, reason| Error::OtherBuild {
-        object: object.clone(),
-        calls,
-        reason,
+    let barred = |calls, reason| {
+        Problem::OtherBuild {
+            object: object.clone(),
+            calls,
+            reason,
+        }
+        .into_error()
     };
     let allow = |calls, why: &str| match options.require_same_build && !options.replay_changed_ops {
         true => Err(barred(

@@ -14,7 +14,7 @@ use super::replay::{self, Findings, Hindsight, Replayer};
 use super::resident::{self, Resident};
 use super::stored::{self, Print};
 use crate::codec::Adapter;
-use crate::error::{CallRange, Error, Result};
+use crate::error::{CallRange, Error, Problem, Result};
 use crate::image::{self, Token};
 use crate::journal::entry::Facts;
 use crate::journal::folder::Folder;
@@ -269,13 +269,13 @@ fn load_once<T: Root>(
         .checkpoints
         .iter()
         .rfind(|checkpoint| is_early(checkpoint.calls));
-    let checkpoint = *checkpoint.ok_or_else(|| Error::NoSuchCall {
-        object: folder.object.clone(),
-        call: goal.until.unwrap_or_default(),
-        kept: CallRange {
-            first: manifest.checkpoints[0].calls,
-            last: None,
-        },
+    let checkpoint = *checkpoint.ok_or_else(|| {
+        Problem::NoSuchCall {
+            object: folder.object.clone(),
+            call: goal.until.unwrap_or_default(),
+            kept: CallRange::new(manifest.checkpoints[0].calls, None),
+        }
+        .into_error()
     })?;
     let heap = match goal.placement {
         Placement::Heap if resident::heapless_because::<T>().is_none() => new_heap(manifest),
@@ -393,9 +393,10 @@ pub fn replay<T: Root>(
             loop {
                 replayer.apply(reader.entry())?;
                 if goal.cancel.is_some_and(|flag| flag.load(Ordering::Relaxed)) {
-                    return Err(Error::Closed {
+                    return Err(Problem::Closed {
                         path: folder.path.clone(),
-                    });
+                    }
+                    .into_error());
                 }
                 if on_progress.is_some() && reported.elapsed() >= PROGRESS_EVERY {
                     let replayed = reader.calls() - start.calls;
@@ -410,15 +411,13 @@ pub fn replay<T: Root>(
     }
     let (calls, replayed) = (reader.calls(), reader.calls() - start.calls);
     if let Some(until) = goal.until.filter(|&until| until > calls) {
-        let kept = CallRange {
-            first: manifest.checkpoints[0].calls,
-            last: Some(calls),
-        };
-        let never_made = Error::NoSuchCall {
+        let kept = CallRange::new(manifest.checkpoints[0].calls, Some(calls));
+        let never_made = Problem::NoSuchCall {
             object: folder.object.clone(),
             call: until,
             kept,
-        };
+        }
+        .into_error();
         return Err(if goal.is_certain {
             reader.ends_early(until)
         } else {

@@ -53,7 +53,7 @@ pub use self::read::ReadGuard;
 use self::resident::Resident;
 use self::upkeep::Upkeep;
 use crate::background::Background;
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::failure::Waits;
 use crate::fork::Opener;
 use crate::journal::folder::Folder;
@@ -162,9 +162,10 @@ impl<T: Root> Core<T> {
         self.runtime.opener.check(&self.folder.path)?;
         match &self.backing {
             Backing::Writer(log) => Ok(log),
-            Backing::Reader(_) => Err(Error::ReadOnly {
+            Backing::Reader(_) => Err(Problem::ReadOnly {
                 path: self.folder.path.clone(),
-            }),
+            }
+            .into_error()),
         }
     }
 
@@ -255,9 +256,10 @@ impl<T: Root> Core<T> {
     }
 
     fn closed(&self) -> Error {
-        Error::Closed {
+        Problem::Closed {
             path: self.folder.path.clone(),
         }
+        .into_error()
     }
 
     #[cold]
@@ -272,10 +274,11 @@ impl<T: Root> Core<T> {
                  for; use objects in one order"
             }
         };
-        Error::Deadlock {
+        Problem::Deadlock {
             object: self.folder.object.clone(),
             reason,
         }
+        .into_error()
     }
 }
 

@@ -3,7 +3,7 @@
 use super::handover::{self, Arrived};
 use super::load::{Goal, Placement};
 use super::open::check_identity;
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 use crate::journal::folder::Folder;
 use crate::journal::manifest::Manifest;
 use crate::options::Options;
@@ -11,10 +11,11 @@ use crate::state::{self, Conversion, Identity, Root};
 
 fn check_features<T: Root>(object: &str, stored: &Identity) -> Result<()> {
     state::missing_feature::<T>(stored).map_or(Ok(()), |feature| {
-        Err(Error::Incompatible {
+        Err(Problem::Incompatible {
             object: object.to_owned(),
             reason: format!("it was written with {feature} feature, so turn that on in Cargo.toml"),
-        })
+        }
+        .into_error())
     })
 }
 
@@ -24,12 +25,13 @@ pub fn check_current<T: Root>(object: &str, stored: &Identity) -> Result<()> {
     check_features::<T>(object, stored)?;
     match Conversion::of::<T>(stored).outdated.first() {
         None => Ok(()),
-        Some(outdated) => Err(Error::WrongVersion {
+        Some(outdated) => Err(Problem::WrongVersion {
             object: object.to_owned(),
             type_name: outdated.name.to_owned(),
             stored: outdated.stored,
             requested: outdated.current,
-        }),
+        }
+        .into_error()),
     }
 }
 
@@ -44,9 +46,12 @@ pub fn load<T: Root>(
         return Ok(None);
     }
     check_features::<T>(&folder.object, &manifest.identity)?;
-    let incompatible = |reason| Error::Incompatible {
-        object: folder.object.clone(),
-        reason,
+    let incompatible = |reason| {
+        Problem::Incompatible {
+            object: folder.object.clone(),
+            reason,
+        }
+        .into_error()
     };
     let adapter = conversion.adapter().map_err(incompatible)?;
     let goal = Goal::new(Placement::Plain).through(&adapter);

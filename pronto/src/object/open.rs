@@ -13,7 +13,8 @@ use super::serve::Replays;
 use super::summon::Handed;
 use super::upkeep::Upkeep;
 use super::{Backing, Closing, Core, Runtime, Status, divergence, nested, rollback, stored};
-use crate::error::{Error, Result};
+use crate::error::Divergence;
+use crate::error::{Error, Problem, Result};
 use crate::failure::{self, Waits};
 use crate::image::BuildId;
 use crate::journal::catalog::Catalog;
@@ -21,12 +22,11 @@ use crate::journal::folder::{FileId, Folder, Kind};
 use crate::journal::log::Log;
 use crate::journal::manifest::{Manifest, Writer};
 use crate::journal::mend::Source as DataFile;
-use crate::journal::segment::MethodTable;
 use crate::journal::settle::settle;
 use crate::journal::slots::{self, Found, Slots};
 use crate::kept::{self, Keeper};
 use crate::options::{Durability, Options};
-use crate::report::{Divergence, Recovery, Source};
+use crate::report::{Recovery, Source};
 use crate::scrub::restore_sidecars;
 use crate::state::{self, Identity, Returned, Root, Upgrader};
 use crate::storage::Pace;
@@ -79,11 +79,12 @@ pub fn check_type<T: Root>(object: &str, stored: &Identity) -> Result<()> {
 pub(super) fn check_identity(object: &str, stored: &Identity, wanted: Identity) -> Result<()> {
     let object = object.to_owned();
     if stored.name != wanted.name {
-        return Err(Error::WrongType {
+        return Err(Problem::WrongType {
             object,
             stored: stored.name.clone(),
             requested: wanted.name,
-        });
+        }
+        .into_error());
     }
     for (type_name, ours) in wanted.versions {
         let Some(theirs) = stored.versions.get(&type_name) else {
@@ -91,12 +92,13 @@ pub(super) fn check_identity(object: &str, stored: &Identity, wanted: Identity) 
         };
         if let Some(&stored) = theirs.difference(&ours).last() {
             let requested = ours.last().copied().unwrap_or_default();
-            return Err(Error::WrongVersion {
+            return Err(Problem::WrongVersion {
                 object,
                 type_name,
                 stored,
                 requested,
-            });
+            }
+            .into_error());
         }
     }
     Ok(())
@@ -252,7 +254,7 @@ pub(super) fn read_manifest(folder: &Folder) -> Result<Found> {
             "{:?} belongs to a replica; open it through its node, or read-only",
             folder.object
         );
-        return Err(Error::InvalidInput { reason });
+        return Err(Error::invalid_input(reason));
     }
     Ok(found)
 }
@@ -327,7 +329,12 @@ impl<T: Root> Core<T> {
         } else {
             Pace::Bulk
         };
-        let log = Log::new(catalog, MethodTable::of::<T>(), pace, loaded.replay.calls);
+        let log = Log::new(
+            catalog,
+            state::method_table::<T>(),
+            pace,
+            loaded.replay.calls,
+        );
         let core = Self::assemble(
             runtime,
             folder,

@@ -6,7 +6,7 @@ use super::policy::LEAST_IMAGE;
 use super::resident::{Resident, guarded, scratch_heap};
 use super::stored::{self, Fault, unstorable};
 use crate::codec::{self, Inventory};
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Problem, Result};
 use crate::fork::Heritable;
 use crate::journal::checkpoint::Reader;
 use crate::journal::folder::Folder;
@@ -99,10 +99,11 @@ const LOSSY: &str =
     "look for untagged variants that read alike, or a lossy serde attribute or feature";
 
 fn inexact(object: &str, reason: &str) -> Error {
-    Error::Unstorable {
+    Problem::Unstorable {
         object: object.to_owned(),
         reason: format!("its state would not come back exactly from a checkpoint ({reason})"),
     }
+    .into_error()
 }
 
 /// What a forked child made of the state.
@@ -133,23 +134,27 @@ impl Sent {
             Ok(None) | Err(Fault::Io(_)) => Error::aborted(""),
         };
         let (make, text): (fn(String, String) -> Error, _) = match error {
-            Error::TooDeep { reason, .. } => {
-                (|object, reason| Error::TooDeep { object, reason }, reason)
-            }
+            Error::TooDeep { reason, .. } => (
+                |object, reason| Problem::TooDeep { object, reason }.into_error(),
+                reason,
+            ),
             Error::Unstorable { reason, .. } => (
-                |object, reason| Error::Unstorable { object, reason },
+                |object, reason| Problem::Unstorable { object, reason }.into_error(),
                 reason,
             ),
             Error::Panicked { message, .. } => (
-                |object, message| Error::Panicked {
-                    object,
-                    method: "serialize".to_owned(),
-                    message,
+                |object, message| {
+                    Problem::Panicked {
+                        object,
+                        method: "serialize".to_owned(),
+                        message,
+                    }
+                    .into_error()
                 },
                 message,
             ),
             other => (
-                |object, reason| Error::Unstorable { object, reason },
+                |object, reason| Problem::Unstorable { object, reason }.into_error(),
                 other.to_string(),
             ),
         };

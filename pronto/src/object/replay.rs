@@ -8,13 +8,13 @@ use pronto_alloc::Heap;
 
 use super::resident::{self, Resident};
 use crate::codec::{Adapter, ArgsReader, Droppable};
-use crate::error::{Error, Result};
+use crate::error::Divergence;
+use crate::error::{Error, Problem, Result};
 use crate::journal::entry::{Call, Facts};
 use crate::journal::folder::FileId;
 use crate::journal::reader::Entry;
 use crate::journal::segment::LoggedMethod;
 use crate::options::{Options, ReplayCheck};
-use crate::report::Divergence;
 use crate::state::{self, Outcome, Root, Verdict};
 use crate::thread::frame::{Frame, Mode};
 
@@ -74,10 +74,7 @@ impl Findings {
     pub fn note(&mut self, found: Divergence) {
         let calls = self.divergence.as_ref().map_or(0, |first| first.calls) + 1;
         let earlier = self.divergence.take().filter(|it| it.call <= found.call);
-        self.divergence = Some(Divergence {
-            calls,
-            ..earlier.unwrap_or(found)
-        });
+        self.divergence = Some(earlier.unwrap_or(found).counting(calls));
     }
 }
 
@@ -303,13 +300,14 @@ impl<'a, T: Root> Replayer<'a, T> {
             calls,
         }) = self.obstacle
         {
-            return Err(Error::ChangedOperation {
+            return Err(Problem::ChangedOperation {
                 object: self.object.to_owned(),
                 method,
                 calls,
                 removed,
                 new_argument,
-            });
+            }
+            .into_error());
         }
         self.resident.reset_skipped(self.object)?;
         Ok(self.findings)

@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use pronto_alloc::Heap;
 
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::image;
 use crate::state::{self, Root};
 use crate::thread::frame::{Frame, Mode};
@@ -129,11 +129,12 @@ pub fn guarded<R>(object: &str, what: &str, code: impl FnOnce() -> R) -> Result<
 /// The error for a caught panic.
 #[cold]
 pub fn panicked(object: &str, method: &str, payload: &(dyn Any + Send)) -> Error {
-    Error::Panicked {
+    Problem::Panicked {
         object: object.to_owned(),
         method: method.to_owned(),
         message: message(payload),
     }
+    .into_error()
 }
 
 /// The text of a panic.

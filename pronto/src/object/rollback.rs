@@ -10,7 +10,7 @@ use super::handover;
 use super::load::{Goal, Placement};
 use super::open::{self, Migration, Reached};
 use crate::codec::{Adapter, Edit, Extent, Misfits, Rollback};
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::journal::folder::Folder;
 use crate::options::Options;
 use crate::state::Root;
@@ -50,10 +50,11 @@ pub fn roll_back<T: Root>(folder: &Folder, options: &Options, refusal: Error) ->
         Ok(_) => offer(&misfits),
         Err(error) => obstacle(&misfits, &error),
     };
-    Err(Error::Incompatible {
+    Err(Problem::Incompatible {
         object: folder.object.clone(),
         reason: format!("{reason}.\n{advice}\nOtherwise the type must change"),
-    })
+    }
+    .into_error())
 }
 
 /// A line for each edit.

@@ -6,13 +6,14 @@ use std::marker::PhantomData;
 use super::load::{self, Goal, Placement};
 use super::open::build_mark;
 use super::stored;
+use crate::error::Divergence;
 use crate::error::{Error, IoContext, Result};
 use crate::journal::folder::Folder;
 use crate::journal::held::{Held, Since};
 use crate::kept::wire::{self, Channel, Difference, Reply, Request};
 use crate::kept::{Served, Service};
 use crate::options::{Options, ReplayCheck};
-use crate::report::{Divergence, Progress};
+use crate::report::Progress;
 use crate::state::Root;
 use crate::thread::stack;
 
@@ -35,6 +36,7 @@ fn serve<T: Root>(folder: &Folder, request: &Request, channel: &Channel) -> io::
             method,
             reason,
             advice,
+            ..
         }) => Reply::Refused {
             at: Difference::of(Divergence::new(&object, call, &method, &reason)),
             advice: advice.to_owned(),

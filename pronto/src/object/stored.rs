@@ -10,7 +10,7 @@ use pronto_alloc::Heap;
 use super::proof::Proof;
 use super::resident::{Resident, guarded};
 use crate::codec::{self, Adapter, ByteSum, Digest, ErrorKind};
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Problem, Result};
 use crate::journal::checkpoint::{Reader, Writer};
 use crate::journal::folder::{FileId, Folder};
 use crate::journal::manifest::CheckpointRef;
@@ -23,9 +23,9 @@ use crate::thread::frame::{Frame, Mode};
 pub fn unstorable(object: &str, error: &codec::Error) -> Error {
     let (object, reason) = (object.to_owned(), error.to_string());
     match error.kind() {
-        ErrorKind::TooDeep => Error::TooDeep { object, reason },
-        ErrorKind::TooLarge => Error::TooLarge { object, reason },
-        _ => Error::Unstorable { object, reason },
+        ErrorKind::TooDeep => Problem::TooDeep { object, reason }.into_error(),
+        ErrorKind::TooLarge => Problem::TooLarge { object, reason }.into_error(),
+        _ => Problem::Unstorable { object, reason }.into_error(),
     }
 }
 
@@ -40,9 +40,12 @@ pub struct Print {
 
 /// Refuses a state whose sharing no checkpoint could bring back. A cycle would hang serde.
 pub(super) fn sharing<T: Root>(object: &str, state: &T) -> Result<state::Sharing> {
-    state::sharing(state).map_err(|reason| Error::Unstorable {
-        object: object.to_owned(),
-        reason,
+    state::sharing(state).map_err(|reason| {
+        Problem::Unstorable {
+            object: object.to_owned(),
+            reason,
+        }
+        .into_error()
     })
 }
 
@@ -199,7 +202,7 @@ impl<'a> Written<'a> {
         };
         let deadline = Instant::now() + PATIENCE + self.took * 40;
         let checked = aside::run(check, || Instant::now() > deadline).doing("check", path)?;
-        checked.unwrap_or_else(|| Err(Error::Closed { path: path.clone() }))?;
+        checked.unwrap_or_else(|| Err(Problem::Closed { path: path.clone() }.into_error()))?;
         Ok(checkpoint)
     }
 }
@@ -263,9 +266,10 @@ pub fn read_through<T: Root>(
             repair: reader.into_repair(),
         }),
         Err(Ok(error)) => Err(error).doing("read", &folder.data_path(checkpoint.file)),
-        Err(Err(error)) => Err(Error::Incompatible {
+        Err(Err(error)) => Err(Problem::Incompatible {
             object: folder.object.clone(),
             reason: error.to_string(),
-        }),
+        }
+        .into_error()),
     }
 }

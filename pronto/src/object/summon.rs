@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::load::{self, Goal, Loaded};
+use crate::error::Divergence;
 use crate::error::{Error, IoContext, Result};
 use crate::journal::checkpoint::Writer;
 use crate::journal::folder::{FileId, Folder, Kind};
@@ -12,7 +13,7 @@ use crate::journal::manifest::{CheckpointRef, Manifest};
 use crate::kept::wire::{Reply, Request};
 use crate::kept::{Miss, OldBuild};
 use crate::options::Options;
-use crate::report::{Divergence, Progress};
+use crate::report::Progress;
 use crate::state::Root;
 use crate::storage::{Access, KeptFile, KeptFiles, Layered, MemoryDisk};
 
@@ -196,7 +197,7 @@ pub fn load_handed<T: Root>(
     let found = &mut loaded.replay.findings.divergence;
     if let Some(first) = handed.divergence.clone() {
         let calls = first.calls + found.as_ref().map_or(0, |later| later.calls);
-        *found = Some(Divergence { calls, ..first });
+        *found = Some(first.counting(calls));
     }
     Ok(loaded)
 }

@@ -18,10 +18,10 @@ use super::policy::LEAST_IMAGE;
 use super::schedule::Schedule;
 use super::{Core, Status};
 use crate::background::Lane;
+use crate::error::Divergence;
 use crate::error::{Error, Result};
 use crate::journal::folder::FileId;
 use crate::journal::log::{Chores, Log};
-use crate::report::Divergence;
 use crate::state::Root;
 
 pub(super) const SYNC_AFTER: Duration = Duration::from_millis(100);

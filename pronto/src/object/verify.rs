@@ -3,7 +3,7 @@
 use super::load::{self, Goal, Placement};
 use super::stored::Print;
 use super::{Backing, Core, divergence, ready};
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::state::Root;
 use crate::thread::deadlock::Stuck;
 use crate::thread::frame;
@@ -36,9 +36,12 @@ impl<T: Root> Core<T> {
         }
         let (object, options) = (&self.folder.object, &self.runtime.options);
         let live = Print::of(object, ready(reading.as_ref()).state())?;
-        let diverged = |first| Error::Diverged {
-            object: object.clone(),
-            first,
+        let diverged = |first| {
+            Problem::Diverged {
+                object: object.clone(),
+                first,
+            }
+            .into_error()
         };
         let log = match &self.backing {
             Backing::Writer(log) => log,

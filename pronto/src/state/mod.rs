@@ -21,20 +21,21 @@ mod thinning;
 mod versions;
 mod walk;
 
+pub use crate::journal::{Identity, Outcome, Verdict};
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
 pub use callees::{Function, callee_fingerprints};
 pub use foreign::{Foreign, Unseen};
 pub use order::{Order, TypeOf};
-pub use outcome::{Outcome, Peel, Returned, Undigested, Unpeeled, Verdict, Whole};
+pub use outcome::{Peel, Returned, Undigested, Unpeeled, Whole};
 pub use parts::{Listed, MainBlock, MainBlocks, Part, RemotePart, count_rows, join_rows};
 pub use probe::{Probe, Reading, Unprobed};
 pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
-pub use root::{Method, Root, Upgrader, added_parameter};
+pub use root::{Method, Root, Upgrader, added_parameter, method_table};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
 pub use survey::{
-    Identity, droppable, holds_atomics, holds_std_locks, identity, missing_feature,
-    recorded_identity, unfit, version,
+    droppable, holds_atomics, holds_std_locks, identity, missing_feature, recorded_identity, unfit,
+    version,
 };
 pub use thinning::thinnable;
 pub use versions::{Conversion, Outdated, RootStep, Unrooted, read_adapted};

@@ -5,6 +5,7 @@ use serde::de::DeserializeOwned;
 
 use super::{Outcome, Persistent};
 use crate::codec::{self, ArgsReader};
+use crate::journal::segment::{LoggedMethod, MethodTable};
 
 /// One operation, as the log knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -17,6 +18,26 @@ pub struct Method {
     pub params: &'static [&'static str],
     /// Whether it takes `&self` and so runs beside other operations.
     pub concurrent: bool,
+}
+
+impl Method {
+    /// What a segment says of it, given the fingerprint of its `callees`.
+    pub fn logged(&self, callees: Option<u64>) -> LoggedMethod {
+        LoggedMethod {
+            name: self.name.to_owned(),
+            fingerprint: self.fingerprint,
+            params: self.params.iter().map(|&it| it.to_owned()).collect(),
+            callees,
+        }
+    }
+}
+
+/// The table of a type's operations.
+pub fn method_table<T: Root>() -> MethodTable {
+    let methods = T::METHODS.iter().zip(super::callee_fingerprints::<T>());
+    MethodTable::new(&Vec::from_iter(
+        methods.map(|(it, callees)| it.logged(callees)),
+    ))
 }
 
 /// The whole state of an object: a type with a `#[persistent]` impl.

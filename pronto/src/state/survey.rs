@@ -4,31 +4,10 @@ use std::any::TypeId;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::hash::{BuildHasherDefault, Hasher};
 
-use serde::{Deserialize, Serialize};
-
 use super::Persistent;
 use super::shape::{Description, Field, Job, Part};
-use crate::codec::{Alias, Droppable};
-
-/// What a store records about an object's type.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Identity {
-    /// The stored name with its generic arguments, such as `Map<String, u64>`.
-    pub name: String,
-    /// The versions of every derived type inside, the root included, by name without arguments.
-    pub versions: BTreeMap<String, BTreeSet<u32>>,
-    /// The former names of fields and variants, which tell an earlier release how to roll back.
-    #[serde(default, skip_serializing_if = "Vec::is_empty")]
-    pub aliases: Vec<Alias>,
-}
-
-impl Identity {
-    pub(super) fn has(&self, name: &str, version: u32) -> bool {
-        self.versions
-            .get(name)
-            .is_some_and(|versions| versions.contains(&version))
-    }
-}
+use crate::codec::Droppable;
+use crate::journal::Identity;
 
 pub(super) struct Node {
     pub id: TypeId,

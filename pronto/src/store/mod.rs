@@ -1,9 +1,5 @@
 //! A store: a folder of named objects, and the way to their handles.
 
-mod backup;
-pub mod layout;
-mod names;
-mod objects;
 mod registry;
 mod scrub;
 
@@ -13,15 +9,15 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
 use std::sync::Arc;
 
-use self::layout::Layout;
 use self::registry::{Registry, Seat};
 use crate::background::Background;
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Problem, Result};
 use crate::fork::Opener;
 use crate::handle::Handle;
 use crate::journal::folder::Folder;
 use crate::journal::held;
 use crate::kept::Keeper;
+use crate::layout::Layout;
 use crate::logger::{Loggers, Logging};
 use crate::object::{Closing, Core, Object, Runtime, open};
 use crate::options::Options;
@@ -138,7 +134,7 @@ impl Options {
             }
             _ => return Ok(()),
         };
-        Err(Error::InvalidInput { reason })
+        Err(Error::invalid_input(reason))
     }
 }
 
@@ -206,8 +202,11 @@ impl Store {
         } = &*self.0;
         let is_new = !layout.has(&folder)?;
         if is_new {
-            let init = init.ok_or_else(|| Error::NotFound {
-                object: folder.object.clone(),
+            let init = init.ok_or_else(|| {
+                Problem::NotFound {
+                    object: folder.object.clone(),
+                }
+                .into_error()
             })?;
             self.0.check_writable()?;
             let state = init();
@@ -236,9 +235,10 @@ impl Store {
             .0
             .with_seat(name, |_| match self.0.layout.has(&folder)? {
                 true => Core::open_read_only(&self.0.runtime, folder, Some(call)),
-                false => Err(Error::NotFound {
+                false => Err(Problem::NotFound {
                     object: folder.object,
-                }),
+                }
+                .into_error()),
             })?;
         Ok(H::wrap(Object {
             core,
@@ -263,9 +263,10 @@ impl Store {
         if open::check_type::<Old::State>(name, &state::identity::<New::State>()).is_ok() {
             let reason = "the two types of a migration are stored alike, so it would run on every start; \
                           give the one that changed a new #[persistent(version = ..)]";
-            return Err(Error::InvalidInput {
+            return Err(Problem::InvalidInput {
                 reason: reason.to_owned(),
-            });
+            }
+            .into_error());
         }
         let folder = self.0.layout.folder(name)?;
         self.0.with_seat(name, |seat| {
@@ -358,10 +359,18 @@ impl Store {
     /// The copy is a store that holds every call acknowledged before this began, verified and
     /// synced. Each object is copied at a moment of its own. An unfinished copy refuses to open.
     pub fn backup(&self, dir: impl AsRef<Path>) -> Result<()> {
-        self.0.backup(
-            &self.objects()?,
-            &Layout::create(self.0.backup_disk.clone(), dir.as_ref())?,
-        )
+        let (names, layout) = (self.objects()?, &self.0.layout);
+        let target = Layout::create(self.0.backup_disk.clone(), dir.as_ref())?;
+        let parity_percent = self.0.runtime.options.parity_percent;
+        let copy = |name: &String| {
+            self.0.with_seat(name, |seat| {
+                match seat.get().as_ref().and_then(|it| it.log()) {
+                    Some(log) => Layout::copy_open_object(log, &target),
+                    None => layout.copy_object(&layout.folder(name)?, &target, parity_percent),
+                }
+            })
+        };
+        target.create_whole(|| names.iter().try_for_each(copy))
     }
 
     /// Checkpoints every open object, so that the next start has nothing to replay, and unlocks the
@@ -389,7 +398,7 @@ fn mistyped<T: Root>(folder: &Folder) -> Result<Arc<Core<T>>> {
         "{:?} is open as another Rust type with the same stored name",
         folder.object
     );
-    Err(Error::InvalidInput { reason })
+    Err(Error::invalid_input(reason))
 }
 
 impl fmt::Debug for Store {

@@ -9,10 +9,10 @@ use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 
-use super::layout::Layout;
 use super::scrub::Scrubber;
-use crate::error::{Error, Result};
+use crate::error::{Error, Problem, Result};
 use crate::journal::log::Log;
+use crate::layout::Layout;
 use crate::object::{Closing, Core, Runtime};
 use crate::scrub::Live;
 use crate::state::Root;
@@ -157,9 +157,10 @@ impl Registry {
         frame::refuse_nested()?;
         self.runtime.opener.check(&self.layout.path)?;
         match self.closed.load(Ordering::SeqCst) {
-            true => Err(Error::Closed {
+            true => Err(Problem::Closed {
                 path: self.layout.path.clone(),
-            }),
+            }
+            .into_error()),
             false => Ok(()),
         }
     }
@@ -167,9 +168,10 @@ impl Registry {
     /// Refuses a change to a read-only store.
     pub fn check_writable(&self) -> Result<()> {
         match self.runtime.options.read_only {
-            true => Err(Error::ReadOnly {
+            true => Err(Problem::ReadOnly {
                 path: self.layout.path.clone(),
-            }),
+            }
+            .into_error()),
             false => Ok(()),
         }
     }
@@ -224,9 +226,12 @@ fn take_turn<R>(seat: &Seat, name: &str, work: impl FnOnce() -> Result<R>) -> Re
         turn = seat.turn.try_lock_for(patience);
         turn.is_some()
     };
-    deadlock::wait(resource, holds::all(), try_for).map_err(|_| Error::Deadlock {
-        object: name.to_owned(),
-        reason: "its own constructor or conversion asks the store for it",
+    deadlock::wait(resource, holds::all(), try_for).map_err(|_| {
+        Problem::Deadlock {
+            object: name.to_owned(),
+            reason: "its own constructor or conversion asks the store for it",
+        }
+        .into_error()
     })?;
     let _hold = Hold::new(resource);
     work()

@@ -12,11 +12,11 @@ use std::time::{Duration, Instant};
 
 use parking_lot::{Condvar, Mutex};
 
-use super::layout::Layout;
 use super::registry::{Open, Seats};
-use crate::error::{Error, IoContext, Result};
+use crate::error::{Error, IoContext, Problem, Result};
 use crate::journal::folder::Folder;
 use crate::journal::held;
+use crate::layout::Layout;
 use crate::options::Options;
 use crate::report::ScrubReport;
 use crate::scrub::{self, Finding, Live, Mender, Outcome, Part};
@@ -167,8 +167,11 @@ impl Scrubber {
     }
 
     fn check(&self) -> Result<()> {
-        self.stop.sleep(Duration::ZERO).map_err(|_| Error::Closed {
-            path: self.layout.path.clone(),
+        self.stop.sleep(Duration::ZERO).map_err(|_| {
+            Problem::Closed {
+                path: self.layout.path.clone(),
+            }
+            .into_error()
         })
     }
 

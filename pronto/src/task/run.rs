@@ -95,7 +95,7 @@ pub fn run<T: Root, S: Clone, E: From<Error> + Send>(
     core.can_close()?;
     if threads == 0 {
         let reason = "run_task needs at least one thread".to_owned();
-        return Err(Error::InvalidInput { reason }.into());
+        return Err(Error::invalid_input(reason).into());
     }
     let run = Run {
         core,
@@ -161,7 +161,7 @@ impl<T: Root, S: Clone> Run<'_, T, S> {
                  ever; pass step.id() to an operation that calls Task::finish",
                 self.log.catalog.folder.object
             );
-            return Err(Error::InvalidInput { reason });
+            return Err(Error::invalid_input(reason));
         }
         self.board.lock().running.remove(&id);
         self.changed.notify_all();

@@ -14,7 +14,7 @@ use std::time::SystemTime;
 use super::clock;
 use super::holds::Resource;
 use super::word::Word;
-use crate::error::{Error, Result};
+use crate::error::{Problem, Result};
 use crate::journal::entry::Facts;
 
 /// What a thread is doing with an object's state.
@@ -149,7 +149,7 @@ pub fn refuse_nested() -> Result<()> {
     if mode() == Mode::Free {
         Ok(())
     } else {
-        Err(Error::NestedCall {})
+        Err(Problem::NestedCall {}.into_error())
     }
 }
 

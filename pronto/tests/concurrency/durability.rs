@@ -5,9 +5,9 @@ use std::sync::atomic::Ordering::SeqCst;
 use std::task::{Context, Poll, Waker};
 use std::thread::scope;
 
-use pronto::__private::storage::sim::{Action, Fault};
 use pronto::prelude::*;
 use pronto::{Durability, Error, Result};
+use pronto_testkit::sim::{Action, Fault};
 use pronto_testkit::{eventually, temp_dir};
 
 use crate::support::{Meeting, PBank, Simulated, balances, linger};

@@ -3,9 +3,9 @@
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::SeqCst;
 
-use pronto::__private::storage::sim::{Device, SimDisk};
 use pronto::prelude::*;
 use pronto::{Durability, Lock};
+use pronto_testkit::sim::{Device, SimDisk};
 use pronto_testkit::{eventually, seed};
 use serde::{Deserialize, Serialize};
 

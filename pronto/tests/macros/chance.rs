@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 use std::sync::Barrier;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pronto::__private::journal::entry::Facts;
 use pronto::__private::replica::{Frame, Mode};
 use pronto::prelude::*;
 use pronto::{Lock, with_clock};
+use pronto_files::journal::entry::Facts;
 use rand::prelude::*;
 use serde::{Deserialize, Serialize};
 use uuid::{Uuid, Variant};

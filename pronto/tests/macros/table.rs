@@ -3,8 +3,8 @@
 #![forbid(unsafe_code)]
 
 use pronto::__private::Root;
-use pronto::__private::codec::{ArgsReader, ArgsWriter};
 use pronto::prelude::*;
+use pronto_codec::{ArgsReader, ArgsWriter};
 use serde::{Deserialize, Serialize};
 
 #[derive(Default, Serialize, Deserialize, Persistent)]

@@ -9,8 +9,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::thread;
 
 use libc::SIGTERM;
-use pronto::__private::storage::sim::{Action, Device, SimDisk};
 use pronto::{Durability, prelude::*};
+use pronto_testkit::sim::{Action, Device, SimDisk};
 use pronto_testkit::{Child, child_role, eventually, say, seed};
 use serde::{Deserialize, Serialize};
 

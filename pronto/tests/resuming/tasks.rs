@@ -4,8 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::panic::catch_unwind;
 use std::sync::{Barrier, Mutex};
 
-use pronto::__private::storage::sim::{Device, SimDisk};
 use pronto::{Error, Step, StepId, Task, prelude::*};
+use pronto_testkit::sim::{Device, SimDisk};
 use pronto_testkit::{Child, child_role, rng, say, seed, temp_dir};
 use serde::{Deserialize, Serialize};
 

@@ -5,8 +5,8 @@ use std::thread;
 use std::time::{Duration, Instant};
 
 use anyhow::{Result, bail, ensure};
-use pronto::__private::storage::sim::Action;
 use pronto::{Durability, Error, Handle, Logging};
+use pronto_testkit::sim::Action;
 use xxhash_rust::xxh3::xxh3_64;
 
 use crate::book::{LAST_LINE, MEANWHILE, Method, PBook, PTome, Pen, Tome, with};

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use pronto::__private::journal::folder::{FileId, Folder};
-use pronto::__private::journal::slots;
-use pronto::__private::parity;
-use pronto::__private::storage::sim::SimDisk;
-use pronto::__private::storage::{Access, Disk, File, MemoryDisk};
+use pronto_files::journal::folder::{FileId, Folder};
+use pronto_files::journal::slots;
+use pronto_files::parity;
+use pronto_files::storage::{Access, Disk, File, MemoryDisk};
+use pronto_testkit::sim::SimDisk;
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use crate::run::STORE;

@@ -4,8 +4,8 @@ use std::hash::{DefaultHasher, Hash};
 
 use anyhow::{Context, Result, ensure};
 use fastrand::Rng;
-use pronto::__private::storage::sim::{Action, Step};
 use pronto::{Error, Source};
+use pronto_testkit::sim::{Action, Step};
 
 use crate::book::{Method, Pen};
 use crate::faults::FAULTS;

@@ -8,8 +8,8 @@ use std::thread;
 
 use anyhow::{Context, Result};
 use parking_lot::Mutex;
-use pronto::__private::storage::sim::Device;
 use pronto::Snapshots;
+use pronto_testkit::sim::Device;
 use pronto_testkit::{rounds, seed};
 
 use crate::book::Method;

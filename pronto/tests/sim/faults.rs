@@ -1,7 +1,7 @@
 //! Failing steps and a full disk. The program keeps calling, and power is cut afterwards.
 
 use anyhow::{Context, Result, ensure};
-use pronto::__private::storage::sim::{Action, Fault};
+use pronto_testkit::sim::{Action, Fault};
 use pronto_testkit::{rounds, seed};
 
 use crate::book::Method::*;

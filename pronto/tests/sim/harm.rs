@@ -5,9 +5,9 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
-use pronto::__private::storage::sim::SimDisk;
-use pronto::__private::storage::{Access, Disk};
 use pronto::Error;
+use pronto_files::storage::{Access, Disk};
+use pronto_testkit::sim::SimDisk;
 
 use crate::model::NAMES;
 use crate::run::{Crash, Run, STORE};

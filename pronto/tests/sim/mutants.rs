@@ -6,7 +6,7 @@
 use std::collections::BTreeMap;
 
 use anyhow::Result;
-use pronto::__private::storage::sim::Site;
+use pronto_testkit::sim::Site;
 
 use crate::check::Checker;
 use crate::run::Run;

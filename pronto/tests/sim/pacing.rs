@@ -1,10 +1,10 @@
 //! Power cuts and failures while syncs are paved and large files are written back in pieces.
 
 use anyhow::{Context, Result, ensure};
-use pronto::__private::storage::Pacing;
-use pronto::__private::storage::sim::{Action, Fault};
 use pronto::{Durability, Logging};
+use pronto_files::storage::Pacing;
 use pronto_testkit::seed;
+use pronto_testkit::sim::{Action, Fault};
 
 use crate::book::Method::*;
 use crate::check::Checker;

@@ -8,9 +8,9 @@ use std::sync::Arc;
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use pronto::__private::image;
-use pronto::__private::storage::sim::{Device, Fault, SimDisk};
 use pronto::{Error, Recovery, Store};
+use pronto_files::image;
+use pronto_testkit::sim::{Device, Fault, SimDisk};
 
 use crate::book::Pen;
 use crate::model::{Model, NAMES, State};

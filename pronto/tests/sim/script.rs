@@ -1,8 +1,8 @@
 //! Workloads: the settings of a store and what is done to it, written out or drawn from a seed.
 
 use fastrand::Rng;
-use pronto::__private::storage::sim::{Action, Device, SimDisk};
 use pronto::{Durability, Logging, Options, Snapshots, Store};
+use pronto_testkit::sim::{Action, Device, SimDisk};
 
 use crate::book::Method::{self, *};
 use crate::model::NAMES;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 use parking_lot::Mutex;
-use pronto::__private::storage::sim::{Action, Fault, SimDisk, Step};
+use pronto_testkit::sim::{Action, Fault, SimDisk, Step};
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Cause {

@@ -10,10 +10,10 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use anyhow::{Context, Result, bail, ensure};
 use fastrand::Rng;
 use parking_lot::Mutex;
-use pronto::__private::storage::sim::{Device, SimDisk};
-use pronto::__private::storage::{Access, Disk};
 use pronto::prelude::*;
 use pronto::{Durability, Error, Options, ReplayCheck, Snapshots};
+use pronto_files::storage::{Access, Disk};
+use pronto_testkit::sim::{Device, SimDisk};
 use pronto_testkit::{Child, child_role, rounds, say, seed, temp_dir};
 use serde::{Deserialize, Serialize};
 

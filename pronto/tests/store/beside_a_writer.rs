@@ -6,10 +6,10 @@ use std::path::Path;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use pronto::__private::storage::{Access, Disk, File, Layer, Layered, MemoryDisk, MeteredDisk};
-use pronto::__private::tools::{Calls, Files};
 use pronto::prelude::*;
 use pronto::{Options, Snapshots};
+use pronto_files::storage::{Access, Disk, File, Layer, Layered, MemoryDisk, MeteredDisk};
+use pronto_files::tools::{Calls, Files};
 
 use crate::shared::{Notes, PNotes};
 

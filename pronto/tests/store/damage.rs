@@ -3,12 +3,12 @@
 use std::path::{Path, PathBuf};
 use std::sync::mpsc::channel;
 
-use pronto::__private::journal::folder::{FileId, Folder};
-use pronto::__private::journal::manifest::Manifest;
-use pronto::__private::journal::slots;
-use pronto::__private::storage::sim::{Device, Fault, SimDisk};
-use pronto::__private::storage::{Access, Disk};
 use pronto::{Handle, ScrubReport, Snapshots, Store};
+use pronto_files::journal::folder::{FileId, Folder};
+use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::slots;
+use pronto_files::storage::{Access, Disk};
+use pronto_testkit::sim::{Device, Fault, SimDisk};
 
 use crate::shared::PNotes;
 
@@ -219,7 +219,7 @@ fn bytes(disk: &SimDisk, path: &Path) -> Vec<u8> {
 
 #[test]
 fn parity_over_other_bytes_never_changes_good_ones() {
-    use pronto::__private::journal::mend::{coverage, rebuild_sidecar};
+    use pronto_files::journal::mend::{coverage, rebuild_sidecar};
     let (disk, store, _notes) = live();
     let path = last(&disk, "checkpoint");
     let good = bytes(&disk, &path);

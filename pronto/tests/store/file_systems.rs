@@ -8,9 +8,9 @@
 use std::io::ErrorKind;
 
 use libc::{EINVAL, EIO, ENODEV, ENOLCK, ENOSYS, ENOTSUP};
-use pronto::__private::storage::{Access, Disk, LOCK_FILE, OsDisk};
-use pronto::__private::tools::Files;
 use pronto::prelude::*;
+use pronto_files::storage::{Access, Disk, LOCK_FILE, OsDisk};
+use pronto_files::tools::Files;
 use pronto_testkit::{contents, temp_dir};
 
 use crate::assert_error;

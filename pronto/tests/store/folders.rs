@@ -5,10 +5,10 @@ use std::os::unix::fs::symlink;
 use std::path::Path;
 use std::sync::mpsc::channel;
 
-use pronto::__private::storage::sim::{Device, Fault, SimDisk};
-use pronto::__private::tools::Files;
 use pronto::prelude::*;
 use pronto::{Durability, Snapshots};
+use pronto_files::tools::Files;
+use pronto_testkit::sim::{Device, Fault, SimDisk};
 use pronto_testkit::{contents, eventually, files_ending, flip_byte, temp_dir};
 
 use crate::assert_error;

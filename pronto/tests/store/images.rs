@@ -429,7 +429,7 @@ fn a_field_with_shared_ownership_turns_images_off_by_name() {
 
 #[test]
 fn an_image_that_a_writer_calls_off_is_no_failure_and_the_next_one_works() {
-    use pronto::__private::storage::sim::{Device, SimDisk};
+    use pronto_testkit::sim::{Device, SimDisk};
 
     #[derive(Default, Serialize, Deserialize, Persistent)]
     struct Canvas(Vec<u8>);

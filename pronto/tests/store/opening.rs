@@ -5,9 +5,9 @@ use std::os::unix::fs::PermissionsExt;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::sync::{Arc, Barrier, Mutex};
 
-use pronto::__private::storage::LOCK_FILE;
 use pronto::Logging;
 use pronto::prelude::*;
+use pronto_files::storage::LOCK_FILE;
 use pronto_testkit::{Child, child_role, contents, copy_dir, files, say, temp_dir};
 use serde::{Deserialize, Serialize};
 

@@ -8,10 +8,10 @@ use std::os::unix::fs::{MetadataExt, lchown};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
-use pronto::__private::storage::{Access, Disk, LOCK_FILE, OsDisk};
-use pronto::__private::tools::Files;
 use pronto::Snapshots;
 use pronto::prelude::*;
+use pronto_files::storage::{Access, Disk, LOCK_FILE, OsDisk};
+use pronto_files::tools::Files;
 use pronto_testkit::{Child, child_role, files, files_ending, say, temp_dir};
 use rustix::process::{Resource, Rlimit, geteuid, getrlimit, setrlimit};
 

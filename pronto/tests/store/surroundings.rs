@@ -88,7 +88,7 @@ fn a_program_that_blocks_all_signals_for_sigwait_gets_its_images() {
 
 #[test]
 fn a_reader_may_block_signals_in_the_middle_of_an_image() {
-    use pronto::__private::storage::sim::{Device, SimDisk};
+    use pronto_testkit::sim::{Device, SimDisk};
     alone(|| {
         let disk = SimDisk::new(Device::Block, 1);
         let store = Store::options()

@@ -4,9 +4,9 @@ use std::sync::atomic::AtomicU32;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use pronto::__private::storage::MemoryDisk;
-use pronto::__private::storage::sim::{Device, SimDisk};
 use pronto::Lock;
+use pronto_files::storage::MemoryDisk;
+use pronto_testkit::sim::{Device, SimDisk};
 
 use super::*;
 use crate::error::{Failure, Outcome};

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use pronto::__private::storage::MemoryDisk;
-use pronto::__private::storage::sim::{Device, Fault, SimDisk};
+use pronto_files::storage::MemoryDisk;
+use pronto_testkit::sim::{Device, Fault, SimDisk};
 
 use super::*;
 use crate::consensus::{Vote, count};

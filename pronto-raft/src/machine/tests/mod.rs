@@ -6,9 +6,9 @@ mod suite;
 
 use std::sync::Arc;
 
-use pronto::__private::journal::entry::Facts;
-use pronto::__private::storage::Disk;
 use pronto::prelude::*;
+use pronto_files::journal::entry::Facts;
+use pronto_files::storage::Disk;
 use serde::{Deserialize, Serialize};
 
 use super::Machine;

@@ -9,7 +9,7 @@ use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::testing::{StoreBuilder, Suite};
 use openraft::{LogState, RaftLogReader};
 use pronto::__private::replica::resident::Resident;
-use pronto::__private::storage::MemoryDisk;
+use pronto_files::storage::MemoryDisk;
 
 use super::{Diary, open};
 use crate::consensus::{LogId, Position, Types, Vote};

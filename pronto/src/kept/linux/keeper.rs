@@ -23,9 +23,9 @@ use crate::error::Result;
 use crate::journal::folder::Folder;
 use crate::journal::held;
 use crate::journal::reader::LogReader;
+use crate::layout::Layout;
 use crate::object::Runtime;
 use crate::options::Durability;
-use crate::store::layout::Layout;
 
 /// A copy may take one part in this many of the free space.
 const SHARE_OF_ROOM: u64 = 8;

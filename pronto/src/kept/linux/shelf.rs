@@ -16,7 +16,8 @@ use rustix::process::geteuid;
 
 use super::entry::DESCRIPTORS;
 use super::{elf, program};
-use crate::kept::{Miss, PREFIX};
+use crate::kept::Miss;
+use crate::layout::KEPT_BUILD as PREFIX;
 
 /// The name of a file that has no seal yet.
 const DRAFT: &str = "draft";
