@@ -1,6 +1,7 @@
 //! The macros of Pronto. Use them through the `pronto` crate, which the generated code refers to.
 
 mod derive;
+mod manifest;
 mod object;
 mod syntax;
 

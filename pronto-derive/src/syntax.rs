@@ -1,6 +1,5 @@
 //! Small questions about syntax, and error gathering, that both macros need.
 
-use proc_macro_crate::{FoundCrate, crate_name};
 use proc_macro2::{Ident, Span, TokenStream, TokenTree};
 use quote::{ToTokens, quote};
 use syn::meta::ParseNestedMeta;
@@ -9,14 +8,10 @@ use syn::{AttrStyle, Attribute, Error, Generics, Type, TypePath};
 
 /// The path of the `pronto` crate, under whatever name the user's manifest gives it.
 pub fn pronto_path() -> TokenStream {
-    match crate_name("pronto") {
-        Ok(FoundCrate::Name(name)) => {
-            let name = Ident::new(&name, Span::call_site());
-            quote!(::#name)
-        }
-        // Pronto's examples and doctests link it under this name, and the library names itself so.
-        Ok(FoundCrate::Itself) | Err(_) => quote!(::pronto),
-    }
+    // Pronto's own examples and doctests link it as `pronto`, and the library names itself so.
+    let name = crate::manifest::dependency_name();
+    let name = Ident::new(name.as_deref().unwrap_or("pronto"), Span::call_site());
+    quote!(::#name)
 }
 
 /// A local variable that the user's code cannot name.

@@ -88,7 +88,7 @@ pub(super) struct Auto {
 
 impl Auto {
     pub(super) fn new() -> Self {
-        let (salt, handing_off_until) = (fastrand::u64(..), AtomicU64::new(0));
+        let (salt, handing_off_until) = (crate::entropy::word(), AtomicU64::new(0));
         Self {
             salt,
             handing_off_until,
