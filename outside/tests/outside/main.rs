@@ -3,6 +3,7 @@
 mod api;
 mod builds;
 mod format;
+mod guide;
 mod moving;
 mod readme;
 mod upgrades;
