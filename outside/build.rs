@@ -15,12 +15,13 @@ fn main() -> io::Result<()> {
     println!("cargo::rerun-if-changed=../examples/guide/src");
 
     let (readme, guide) = (root.join("README.md"), root.join("docs/guide.md"));
-    let mut manual = doctests(&readme);
-    for entry in fs::read_dir(root.join("docs"))? {
+    let mut manual = doctests(&readme, &root);
+    let folders = [root.join("docs"), root.join("docs/internals")];
+    for entry in fs::read_dir(&folders[0])?.chain(fs::read_dir(&folders[1])?) {
         let path = entry?.path();
         // The guide's snippets are the files of one program, which has tests of its own.
         if path.extension().is_some_and(|extension| extension == "md") && path != guide {
-            manual += &doctests(&path);
+            manual += &doctests(&path, &root);
         }
     }
     fs::write(out.join("manual.rs"), manual)?;
@@ -32,9 +33,12 @@ fn main() -> io::Result<()> {
     upgrade(&root.join("examples/guide/src"), &diff, &out.join("shop"))
 }
 
-fn doctests(page: &Path) -> String {
-    let name = page.file_stem().unwrap_or_default().to_string_lossy();
-    let name = name.to_lowercase().replace('-', "_");
+fn doctests(page: &Path, root: &Path) -> String {
+    let name = page.strip_prefix(root).unwrap_or(page).with_extension("");
+    let name = name
+        .to_string_lossy()
+        .to_lowercase()
+        .replace(['-', '/'], "_");
     format!("#[doc = include_str!({page:?})]\nmod r#{name} {{}}\n")
 }
 

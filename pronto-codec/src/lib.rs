@@ -2,7 +2,7 @@
 //!
 //! Arguments go through [`ArgsWriter`] and [`ArgsReader`], state through [`write_state`] and
 //! [`read_state`]. Fields and variants are stored by name, and the bytes can be read without the
-//! user's types ([`write_json`], [`split_args`]). `docs/values.md` gives the format.
+//! user's types ([`write_json`], [`split_args`]). `docs/internals/encoding.md` gives the format.
 //!
 //! Readers return errors on any input: they never panic, and allocate only what the input backs.
 //! Nothing is cached between calls, since decoding may allocate in an object's heap.

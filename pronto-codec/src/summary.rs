@@ -1,6 +1,6 @@
 //! A short hash of a value's encoding that is blind to the order of items.
 //!
-//! The log holds these, so the formula is part of the format: `docs/format.md` gives it.
+//! The log holds these, so the formula is part of the format: `docs/internals/format.md` gives it.
 
 use serde::Serialize;
 use smallvec::SmallVec;

@@ -1,4 +1,4 @@
-//! Heaps on x86-64 Linux. `docs/heap.md` has the design and the soundness argument.
+//! Heaps on x86-64 Linux. `docs/internals/heap.md` has the design and the soundness argument.
 //!
 //! An allocation goes down through `route` (which heap), `lane` (which arena), `arena` (small
 //! blocks), `pages` and `extents` (large blocks and slabs), `space` (mappings) and `os`.

@@ -1,4 +1,4 @@
-//! Images: an object's heap on disk, page for page. `docs/heap.md` has the format.
+//! Images: an object's heap on disk, page for page. `docs/internals/heap.md` has the format.
 //!
 //! An image is a cache. Any doubt about one is an [`Error`], and the caller recovers without it.
 //! Files are written once and never changed, so writing an image cannot harm an earlier one. An

@@ -1,5 +1,5 @@
 //! A seeded simulator that runs the real store on a disk that loses power, fails and rots, and
-//! checks it against a plain model. `docs/testing.md` says how to run it.
+//! checks it against a plain model. `docs/internals/testing.md` says how to run it.
 
 mod acts;
 mod audit;
