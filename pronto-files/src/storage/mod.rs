@@ -16,7 +16,7 @@ pub use kept::{KeptFile, KeptFiles};
 pub use layered::{Layer, Layered};
 pub use memory::{MemoryDisk, end_of};
 pub use metered::MeteredDisk;
-pub use os::{LOCK_FILE, OsDisk, descriptor_limit};
+pub use os::{LOCK_FILE, OsDisk, descriptor_limit, plug_standard_descriptors};
 pub use pacing::{Pacing, Paved, WriteBack};
 
 use std::ffi::OsString;

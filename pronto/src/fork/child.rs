@@ -75,7 +75,12 @@ impl Outlet {
 impl<R: Heritable> Child<R> {
     /// Forks, and runs `work` in the child. The thread that calls this must outlive the child.
     pub fn spawn(work: impl FnOnce(&mut dyn Write) -> R) -> io::Result<Self> {
+        // What another thread prints must not pass for the child's.
+        crate::storage::plug_standard_descriptors()?;
         let (pipe, outlet) = io::pipe()?;
+        if pipe.as_raw_fd().min(outlet.as_raw_fd()) <= libc::STDERR_FILENO {
+            return Err(io::Error::other("stdio was closed just now"));
+        }
         // SAFETY: these calls get valid pointers or none, and the old mask is filled in before it
         // is used. The child runs only `work` and never returns, so nothing is dropped twice. What
         // another thread was changing is behind a lock or out of `work`'s reach, as in the parent.
@@ -118,7 +123,10 @@ impl<R: Heritable> Child<R> {
     pub fn receive(&mut self) -> io::Result<Message<'_, R>> {
         let mut len = [0; size_of::<usize>()];
         self.read_exact(&mut len)?;
-        let len = usize::from_ne_bytes(len).min(PIECE);
+        let len = usize::from_ne_bytes(len);
+        if len > PIECE {
+            return Err(io::ErrorKind::InvalidData.into());
+        }
         if len > 0 {
             let mut piece = std::mem::take(&mut self.piece);
             piece.resize(piece.len().max(len), 0);

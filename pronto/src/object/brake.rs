@@ -41,8 +41,7 @@ impl Brake {
         // Room that is left over at the end was paid for in vain, so it hopes until little is left.
         self.most_room = self.most_room.max(room);
         let used = 1.0 - room as f64 / self.most_room.max(1) as f64;
-        let left =
-            (self.expected.saturating_sub(elapsed) / 2).max(elapsed.mul_f64(used.powi(4) / 2.0));
+        let left = (self.expected.saturating_sub(elapsed) / 2).max(elapsed.mul_f64(used.powi(8)));
         let cost = left.mul_f64(step as f64 / (room + step).max(1) as f64);
         // A writer that was slower than the pace has a little in hand for its next burst.
         let earliest = now.checked_sub(LONGEST).unwrap_or(now);

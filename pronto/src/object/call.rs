@@ -228,7 +228,7 @@ impl<T: Root> Core<T> {
     ) -> Result<R> {
         let (state, heap) = resident.parts();
         let _scope = heap.map(Heap::enter);
-        let frame = Frame::enter(Mode::Exclusive, None);
+        let frame = Frame::for_call(Mode::Exclusive, self.shares_locks);
         let outcome = catch_unwind(AssertUnwindSafe(|| run(state, ArgsReader::new(args))));
         let facts = frame.leave().facts;
         let outside = pronto_alloc::outside();

@@ -170,18 +170,23 @@ impl<T: Root> Core<T> {
     ) -> Result<()> {
         let parity_percent = log.catalog.parity_percent;
         let checkpoint = match background::is_this_thread() {
-            true => written.finish_aside::<T>(parity_percent)?,
+            true => written.finish_aside::<T>(
+                parity_percent,
+                &self.upkeep.aside,
+                &self.upkeep.closing,
+            )?,
             false => written.finish::<T>(parity_percent)?,
         };
         self.publish(log, checkpoint, role)?;
         self.upkeep.note_published(checkpoint.size);
         let CheckpointRef { calls, size, .. } = checkpoint;
-        tracing::info!(
-            object = self.folder.object,
-            calls,
-            bytes = size,
-            "wrote a checkpoint"
-        );
+        let object = &self.folder.object;
+        // The background writes one every second, and a subscriber that prints would wait for a
+        // `main` that holds stdout, while that waits for this.
+        match background::is_this_thread() {
+            true => tracing::trace!(object, calls, bytes = size, "wrote a checkpoint"),
+            false => tracing::info!(object, calls, bytes = size, "wrote a checkpoint"),
+        }
         self.tidy(log)
     }
 
@@ -211,6 +216,8 @@ impl<T: Root> Core<T> {
                     }
                     manifest
                         .add_checkpoint(checkpoint, if is_interim { u64::MAX } else { keep_calls });
+                    // A rollback may have changed the state since an image of the same calls.
+                    manifest.image = manifest.image.filter(|_| !self.owes_checkpoint());
                     manifest.writer.become_build(super::open::build_mark::<T>());
                 })?;
             }

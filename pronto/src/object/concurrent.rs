@@ -209,7 +209,7 @@ impl<T: Root> Core<T> {
             error,
             failed,
         };
-        let frame = Frame::enter(Mode::Concurrent, None);
+        let frame = Frame::for_call(Mode::Concurrent, self.shares_locks);
         let outcome = frame::offering(&running, || {
             catch_unwind(AssertUnwindSafe(|| {
                 run(resident.state(), ArgsReader::new(args))

@@ -195,8 +195,10 @@ impl<T: Root> Core<T> {
             start,
             &Hindsight::default(),
         )?;
-        if !replay.findings.failed.is_empty() {
-            return Err(Error::aborted("half of a call may be in the state"));
+        if !replay.findings.failed.is_empty() || replay.findings.unlogged_facts.is_some() {
+            return Err(Error::aborted(
+                "it takes more than one pass to tell the state",
+            ));
         }
         if let Some(divergence) = replay.findings.divergence {
             self.diverged(divergence);

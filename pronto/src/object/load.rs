@@ -20,7 +20,7 @@ use crate::journal::entry::Facts;
 use crate::journal::folder::Folder;
 use crate::journal::manifest::{ImageRef, Manifest};
 use crate::journal::reader::{Bookmark, LogReader, Survey};
-use crate::options::Options;
+use crate::options::{Options, ReplayCheck};
 use crate::report::{Progress, Source};
 use crate::state::Root;
 use crate::thread::stack;
@@ -49,6 +49,14 @@ pub struct Goal<'a> {
     reports_progress: bool,
     cancel: Option<&'a AtomicBool>,
     adapter: Option<&'a Adapter>,
+    /// A state that the replay has to pass through.
+    via: Option<Waypoint>,
+}
+
+#[derive(Clone, Copy, Debug)]
+struct Waypoint {
+    calls: u64,
+    print: Print,
 }
 
 impl<'a> Goal<'a> {
@@ -63,6 +71,7 @@ impl<'a> Goal<'a> {
             reports_progress: false,
             cancel: None,
             adapter: None,
+            via: None,
         }
     }
 
@@ -175,7 +184,18 @@ pub fn load<T: Root>(
     options: &Options,
     goal: Goal<'_>,
 ) -> Result<Loaded<T>> {
-    let all = || load_in_passes(folder, manifest, options, goal);
+    let all = || {
+        let outcome = load_in_passes(folder, manifest, options, goal);
+        let differs = match &outcome {
+            Ok(loaded) => loaded.replay.findings.divergence.is_some(),
+            Err(error) => matches!(error, Error::ReplayFailed { .. }),
+        };
+        // `verify()` has chosen its start.
+        match differs && goal.from == u64::MAX {
+            true => load_from_further_back(folder, manifest, options, goal, outcome),
+            false => outcome,
+        }
+    };
     match manifest.image.filter(|_| !options.read_only) {
         Some(image) => image::leaving_no_trace(
             &*folder.disk,
@@ -185,6 +205,45 @@ pub fn load<T: Root>(
         ),
         None => all(),
     }
+}
+
+/// A checkpoint can lose what serde does not see, such as the order of a free list, and so make later
+/// calls go otherwise. If the log reaches further back, a replay from there may have that too. It
+/// counts only if it passes through the newest checkpoint's state and gives every result again.
+#[cold]
+fn load_from_further_back<T: Root>(
+    folder: &Folder,
+    manifest: &Manifest,
+    options: &Options,
+    goal: Goal<'_>,
+    first: Result<Loaded<T>>,
+) -> Result<Loaded<T>> {
+    let (checkpoints, until) = (manifest.checkpoints.iter(), goal.until.unwrap_or(u64::MAX));
+    let [.., older, newest] = Vec::from_iter(checkpoints.filter(|it| it.calls <= until))[..] else {
+        return first;
+    };
+    let strict = options.clone().replay_check(ReplayCheck::Strict);
+    let second = || {
+        let read = stored::read_through::<T>(folder, *newest, None, goal.adapter)?;
+        let print = Print::of(&folder.object, read.resident.state())?;
+        drop(read.resident);
+        let via = Some(Waypoint {
+            calls: newest.calls,
+            print,
+        });
+        let mut loaded = load_in_passes(
+            folder,
+            manifest,
+            &strict,
+            Goal {
+                via,
+                ..goal.from(older.calls)
+            },
+        )?;
+        loaded.replay.survey.repairs.extend(read.repair);
+        Ok::<_, Error>(loaded)
+    };
+    second().or(first)
 }
 
 /// One pass is enough, unless a call fails or asks for facts that it had not logged.
@@ -392,6 +451,11 @@ pub fn replay<T: Root>(
         stack::with(needed.max(stack::USUAL), || {
             loop {
                 replayer.apply(reader.entry())?;
+                if let Some(via) = goal.via.filter(|via| via.calls == reader.calls())
+                    && Print::of(&folder.object, replayer.state())? != via.print
+                {
+                    return Err(Error::aborted("the checkpoint has another state"));
+                }
                 if goal.cancel.is_some_and(|flag| flag.load(Ordering::Relaxed)) {
                     return Err(Problem::Closed {
                         path: folder.path.clone(),

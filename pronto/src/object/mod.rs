@@ -131,6 +131,8 @@ pub struct Core<T> {
     taints: AtomicU64,
     hushing_reads: read::HushingReads,
     turns: Option<concurrent::Turns>,
+    /// Whether a result could lead to a lock of the state's.
+    shares_locks: bool,
     /// The stack that a replay of its calls will get.
     stack: AtomicUsize,
     /// Whether results wait for the disk.

@@ -401,6 +401,7 @@ impl<T: Root> Core<T> {
             status: (Status::Ready as u8).into(),
             taints: 0.into(),
             hushing_reads: super::read::HushingReads::of::<T>(),
+            shares_locks: state::shares_locks::<T>(),
             turns: super::concurrent::Turns::of::<T>(),
             stack: (stack::USUAL / 9 * 8).into(),
             waits_for_disk: Waits::new(&runtime.options, is_writer),

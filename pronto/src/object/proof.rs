@@ -70,7 +70,8 @@ impl Proof {
         let read = guarded(object, "deserialize", || {
             let _frame = Frame::enter(Mode::Building, None);
             self.inventory.read_back::<T>(&mut reader, len, &may_thin)
-        })?;
+        });
+        let Ok(read) = read else { return Ok(None) };
         match read.map_err(codec::Error::into_io) {
             Ok(codec::ReadBack { rest, is_same }) => {
                 let rest = Resident::new(Box::new(rest), None);

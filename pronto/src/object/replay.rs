@@ -130,6 +130,11 @@ impl<'a, T: Root> Replayer<'a, T> {
         }
     }
 
+    /// The state so far.
+    pub fn state(&self) -> &T {
+        self.resident.state()
+    }
+
     fn target(&self, logged: &LoggedMethod) -> Target {
         let Some(at) = T::METHODS.iter().position(|it| it.name == logged.name) else {
             return Target::Removed;

@@ -16,7 +16,6 @@ use crate::error::{Error, Result};
 use crate::journal::log::Log;
 use crate::options::Snapshots;
 use crate::state::Root;
-use crate::thread::aside;
 
 /// A writer that touches the whole heap moves at an image's pace, so after one, automatic images
 /// wait this many times as long as it took. So does any snapshot after one that failed.
@@ -121,7 +120,7 @@ impl<T: Root> Core<T> {
         self.queue_snapshot(SYNC_AFTER);
     }
 
-    fn owes_checkpoint(&self) -> bool {
+    pub(super) fn owes_checkpoint(&self) -> bool {
         self.upkeep.debts.load(Relaxed) > self.upkeep.debts_paid.load(Relaxed)
     }
 
@@ -132,11 +131,13 @@ impl<T: Root> Core<T> {
 
     /// Writes a checkpoint that is owed, unless this thread is in its way.
     pub(super) fn pay_checkpoint(&self) -> Result<()> {
-        if !self.owes_checkpoint() || self.status() != Status::Ready {
+        if !self.owes_checkpoint() || self.status() != Status::Ready || self.upkeep.is_failing() {
             return Ok(());
         }
         match (self.log(), self.take_turn()) {
-            (Ok(log), Ok(_turn)) if self.owes_checkpoint() => self.checkpoint_live(log, Role::Base),
+            (Ok(log), Ok(mut turn)) if self.owes_checkpoint() => {
+                self.timed(&mut turn, || self.checkpoint_live(log, Role::Base))
+            }
             _ => Ok(()),
         }
     }
@@ -157,7 +158,7 @@ impl<T: Root> Core<T> {
             return;
         }
         // A rollback asks for no look when it is over, but one that fails has nothing to write.
-        if self.status() != Status::Ready || aside::is_held_up() {
+        if self.status() != Status::Ready || self.upkeep.aside.is_held_up() {
             if self.upkeep.rebuild_failure.lock().is_none() {
                 self.look_again(&mut schedule, IDLE_AFTER);
             }

@@ -169,7 +169,7 @@ impl<T: Root> Core<T> {
                         size: written.size,
                     })
                 })?;
-                tracing::info!(
+                tracing::trace!(
                     object = self.folder.object,
                     calls,
                     bytes = written.bytes_written,

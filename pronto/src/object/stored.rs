@@ -3,6 +3,8 @@
 use std::io;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pronto_alloc::Heap;
@@ -16,7 +18,7 @@ use crate::journal::folder::{FileId, Folder};
 use crate::journal::manifest::CheckpointRef;
 use crate::journal::mend::Repair;
 use crate::state::{self, Root};
-use crate::thread::aside;
+use crate::thread::aside::{Aside, Waited};
 use crate::thread::frame::{Frame, Mode};
 
 /// The error for a value that the codec refused.
@@ -190,18 +192,39 @@ impl<'a> Written<'a> {
         Ok(checkpoint)
     }
 
-    /// As [`Written::finish`], for a background thread. It is [`Error::Closed`] if the user's code
-    /// takes so long that it must be waiting for a lock.
-    pub(super) fn finish_aside<T: Root>(self, parity_percent: u8) -> Result<CheckpointRef> {
-        const PATIENCE: Duration = Duration::from_secs(2);
+    /// As [`Written::finish`], for a background thread, which does not wait for the user's code for ever.
+    pub(super) fn finish_aside<T: Root>(
+        self,
+        parity_percent: u8,
+        aside: &Aside,
+        closing: &AtomicBool,
+    ) -> Result<CheckpointRef> {
+        const FOR_DESERIALIZE: Duration = Duration::from_secs(60);
+        const FOR_DROP: Duration = Duration::from_secs(2);
         let checkpoint = self.writer.finish(parity_percent)?;
-        let (folder, proof, path) = (self.folder.clone(), self.proof, &self.folder.path);
+        let (folder, proof, Folder { path, object, .. }) =
+            (self.folder.clone(), self.proof, self.folder);
         let check = move |answer: &dyn Fn(Result<()>)| {
             let copy = proof.check::<T>(&folder, checkpoint);
             answer(copy.as_ref().map(drop).map_err(Error::clone));
         };
-        let deadline = Instant::now() + PATIENCE + self.took * 40;
-        let checked = aside::run(check, || Instant::now() > deadline).doing("check", path)?;
+        let gives_up = |waited: Waited| {
+            let is_hurried = waited.has_answer || closing.load(Relaxed);
+            waited.time
+                > self.took * 40
+                    + if is_hurried {
+                        FOR_DROP
+                    } else {
+                        FOR_DESERIALIZE
+                    }
+        };
+        let checked = aside.run(check, gives_up).doing("check", path)?;
+        if aside.is_held_up() && !closing.load(Relaxed) {
+            super::divergence::say(&format_args!(
+                "{object:?} gets no checkpoint in the background while a `Deserialize` or a `Drop` of \
+                 its state is stuck, as one that prints is while another thread holds stdout"
+            ));
+        }
         checked.unwrap_or_else(|| Err(Problem::Closed { path: path.clone() }.into_error()))?;
         Ok(checkpoint)
     }

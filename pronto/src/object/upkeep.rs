@@ -23,6 +23,7 @@ use crate::error::{Error, Result};
 use crate::journal::folder::FileId;
 use crate::journal::log::{Chores, Log};
 use crate::state::Root;
+use crate::thread::aside::Aside;
 
 pub(super) const SYNC_AFTER: Duration = Duration::from_millis(100);
 /// On average one quick call in this many is timed.
@@ -44,6 +45,8 @@ pub(super) struct Upkeep {
     pub images_off: Mutex<Option<String>>,
     /// Held while a snapshot is taken or files are replaced.
     pub snapshotting: Mutex<Schedule>,
+    /// Where the background reads its checkpoints back.
+    pub aside: Aside,
     /// Tells background work to give up.
     pub closing: AtomicBool,
     /// The files are not whole, so the next checkpoint replaces them all.

@@ -34,8 +34,8 @@ pub use root::{Method, Root, Upgrader, added_parameter, method_table};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
 pub use survey::{
-    droppable, holds_atomics, holds_std_locks, identity, missing_feature, recorded_identity, unfit,
-    version,
+    droppable, holds_atomics, holds_std_locks, identity, missing_feature, recorded_identity,
+    shares_locks, unfit, version,
 };
 pub use thinning::thinnable;
 pub use versions::{Conversion, Outdated, RootStep, Unrooted, read_adapted};

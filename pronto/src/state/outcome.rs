@@ -3,12 +3,14 @@
 //! A result need not be a serde type. Method resolution finds out how much of it can be known: an
 //! inherent method is chosen where its bounds hold, and a trait's fallback where they do not.
 
+use std::mem::needs_drop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use serde::Serialize;
 
 use crate::codec;
 use crate::journal::{Outcome, Verdict};
+use crate::thread::frame;
 
 /// A result, with its outcome.
 pub struct Returned<R> {
@@ -88,7 +90,9 @@ impl<T: Serialize> Whole<'_, T> {
     #[inline]
     pub fn digest(self) -> Option<u32> {
         let summary = || catch_unwind(AssertUnwindSafe(|| codec::summary(self.0).ok()));
-        (size_of::<T>() > 0).then(summary)?.ok()?
+        (size_of::<T>() > 0 && !(needs_drop::<T>() && frame::hides_result()))
+            .then(summary)?
+            .ok()?
     }
 }
 

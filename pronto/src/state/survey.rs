@@ -236,6 +236,11 @@ pub fn holds_std_locks<T: Persistent>() -> bool {
     nodes.any(|node| node.description.jobs.contains(&Job::ClearPoison))
 }
 
+/// Whether `T` can hold such a lock, and can hand out a pointer to something that it keeps.
+pub fn shares_locks<T: Persistent>() -> bool {
+    holds_std_locks::<T>() && can_share::<T>()
+}
+
 /// The stored fields that types inside `T` allow to be discarded.
 pub fn droppable<T: Persistent>() -> Vec<Droppable> {
     let nodes = reachable::<T>().into_iter();

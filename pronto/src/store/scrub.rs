@@ -21,7 +21,7 @@ use crate::options::Options;
 use crate::report::ScrubReport;
 use crate::scrub::{self, Finding, Live, Mender, Outcome, Part};
 use crate::storage::MeteredDisk;
-use crate::thread::aside;
+use crate::thread::aside::Aside;
 
 /// Lets sleepers and readers know that the store is closing.
 #[derive(Default)]
@@ -132,12 +132,15 @@ impl Scrubber {
     fn verify(&self, object: Arc<dyn Open>) {
         const PATIENCE: Duration = Duration::from_secs(1);
         let mut closed = None;
-        let gives_up = || {
+        let gives_up = |_| {
             self.check().is_err() && closed.get_or_insert_with(Instant::now).elapsed() > PATIENCE
         };
         let verify =
             move |_: &dyn Fn(())| object.verify().unwrap_or_else(|error| object.note(error));
-        if let Err(error) = aside::run(verify, gives_up).doing("verify", &self.layout.path) {
+        if let Err(error) = Aside::default()
+            .run(verify, gives_up)
+            .doing("verify", &self.layout.path)
+        {
             self.trouble.lock().get_or_insert(error);
         }
     }

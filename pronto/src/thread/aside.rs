@@ -15,40 +15,56 @@ use parking_lot::Mutex;
 const STACK: usize = 16 << 20;
 const TICK: Duration = Duration::from_millis(50);
 
-/// The threads that were left behind.
-static LEFT: Mutex<Vec<JoinHandle<()>>> = Mutex::new(Vec::new());
-
-/// Runs `work`, which gives its answer when it has one and then tidies up, and waits for both until
-/// `gives_up`. `None` if there was no answer by then.
-pub fn run<R: Send + 'static>(
-    work: impl FnOnce(&dyn Fn(R)) + Send + 'static,
-    mut gives_up: impl FnMut() -> bool,
-) -> io::Result<Option<R>> {
-    let (sender, receiver) = mpsc::channel();
-    let thread = Builder::new()
-        .name("pronto-check".to_owned())
-        .stack_size(STACK)
-        .spawn(move || work(&|answer| _ = sender.send(answer)))?;
-    let mut answer = None;
-    loop {
-        match receiver.recv_timeout(TICK) {
-            Ok(given) => answer = Some(given),
-            Err(RecvTimeoutError::Disconnected) => {
-                thread.join().unwrap_or_else(|panic| resume_unwind(panic));
-                return Ok(answer);
-            }
-            Err(RecvTimeoutError::Timeout) if gives_up() => {
-                LEFT.lock().push(thread);
-                return Ok(answer);
-            }
-            Err(RecvTimeoutError::Timeout) => {}
-        }
-    }
+/// Runs one piece of work at a time.
+#[derive(Default)]
+pub struct Aside {
+    left_behind: Mutex<Option<JoinHandle<()>>>,
 }
 
-/// Whether a thread that was left behind is still there. Another would only join it.
-pub fn is_held_up() -> bool {
-    let mut left = LEFT.lock();
-    left.retain(|thread| !thread.is_finished());
-    !left.is_empty()
+/// How a wait stands.
+#[derive(Clone, Copy)]
+pub struct Waited {
+    /// Whether only the tidying is left.
+    pub has_answer: bool,
+    /// The time since the start, or else since the answer.
+    pub time: Duration,
+}
+
+impl Aside {
+    /// Runs `work`, which gives its answer when it has one and then tidies up, and waits for both
+    /// until `gives_up`. `None` if there was no answer by then.
+    pub fn run<R: Send + 'static>(
+        &self,
+        work: impl FnOnce(&dyn Fn(R)) + Send + 'static,
+        mut gives_up: impl FnMut(Waited) -> bool,
+    ) -> io::Result<Option<R>> {
+        let (sender, receiver) = mpsc::channel();
+        let thread = Builder::new()
+            .name("pronto-check".to_owned())
+            .stack_size(STACK)
+            .spawn(move || work(&|answer| _ = sender.send(answer)))?;
+        // Ticks are counted, so that a program that was suspended blames nobody.
+        let (mut answer, mut time) = (None, Duration::ZERO);
+        loop {
+            let has_answer = answer.is_some();
+            match receiver.recv_timeout(TICK) {
+                Ok(given) => (answer, time) = (Some(given), Duration::ZERO),
+                Err(RecvTimeoutError::Disconnected) => {
+                    thread.join().unwrap_or_else(|panic| resume_unwind(panic));
+                    return Ok(answer);
+                }
+                Err(RecvTimeoutError::Timeout) if gives_up(Waited { has_answer, time }) => {
+                    *self.left_behind.lock() = Some(thread);
+                    return Ok(answer);
+                }
+                Err(RecvTimeoutError::Timeout) => time += TICK,
+            }
+        }
+    }
+
+    /// Whether the thread that was left behind is still there. Another would only join it.
+    pub fn is_held_up(&self) -> bool {
+        let left = self.left_behind.lock();
+        left.as_ref().is_some_and(|thread| !thread.is_finished())
+    }
 }

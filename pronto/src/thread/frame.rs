@@ -53,13 +53,15 @@ pub struct Trace {
     pub abandoned: bool,
     /// It asked for its facts.
     pub used_facts: bool,
+    /// Its result may share a lock with a thread that holds it, so serde must keep out.
+    hides_result: bool,
     draws: u64,
 }
 
 thread_local! {
     static MODE: Cell<Mode> = const { Cell::new(Mode::Free) };
     static TRACE: Cell<Trace> = const {
-        Cell::new(Trace { facts: None, passed_commit: false, abandoned: false, used_facts: false, draws: 0 })
+        Cell::new(Trace { facts: None, passed_commit: false, abandoned: false, used_facts: false, hides_result: false, draws: 0 })
     };
     static CALL: Cell<Option<NonNull<dyn Concurrent>>> = const { Cell::new(None) };
 }
@@ -88,6 +90,19 @@ impl Frame {
             outer_trace,
             not_send: PhantomData,
         }
+    }
+
+    /// Enters `mode` for a call that is being made.
+    #[inline]
+    pub fn for_call(mode: Mode, hides_result: bool) -> Self {
+        let frame = Self::enter(mode, None);
+        if hides_result {
+            TRACE.set(Trace {
+                hides_result,
+                ..TRACE.get()
+            });
+        }
+        frame
     }
 
     /// Leaves the mode.
@@ -141,6 +156,12 @@ pub fn mode() -> Mode {
 #[inline]
 pub fn passed_commit() -> bool {
     mode() != Mode::Free && TRACE.get().passed_commit
+}
+
+/// Whether the running operation's result gets no digest.
+#[inline]
+pub fn hides_result() -> bool {
+    TRACE.get().hides_result
 }
 
 /// Refuses the use of a handle or a store from inside an operation.

@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Mutex;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::time::{Duration, SystemTime};
+use std::time::Duration;
 
 use pronto::prelude::*;
 use pronto::{Error, Lock, Options, ReplayCheck, Result, Snapshots};
@@ -14,7 +14,7 @@ use crate::assert_error;
 use crate::shared::Bench;
 
 /// As a helper that makes a UUID, it never gives the same twice.
-fn fresh_id() -> u64 {
+pub fn fresh_id() -> u64 {
     static NEXT: AtomicU64 = AtomicU64::new(1);
     NEXT.fetch_add(1, SeqCst)
 }
@@ -72,12 +72,12 @@ impl Shop {
     }
 }
 
-fn manual() -> Options {
+pub fn manual() -> Options {
     Store::options().snapshots(Snapshots::Manual)
 }
 
 /// The files that a kill leaves after `calls`.
-fn killed_after<H: Handle<State: Default>>(calls: impl FnOnce(&H)) -> TempDir {
+pub fn killed_after<H: Handle<State: Default>>(calls: impl FnOnce(&H)) -> TempDir {
     let (bench, dir) = (Bench::with(manual()), temp_dir());
     calls(&bench.store.get_or_create("it").unwrap());
     bench.store.sync().unwrap();
@@ -86,7 +86,7 @@ fn killed_after<H: Handle<State: Default>>(calls: impl FnOnce(&H)) -> TempDir {
     dir
 }
 
-fn open<H: Handle>(dir: impl AsRef<std::path::Path>, check: ReplayCheck) -> Result<H> {
+pub fn open<H: Handle>(dir: impl AsRef<std::path::Path>, check: ReplayCheck) -> Result<H> {
     manual().replay_check(check).open(dir)?.get_object("it")
 }
 
@@ -280,96 +280,6 @@ fn findings_are_printed_with_no_subscriber() {
         text.contains("a crash would have changed"),
         cfg!(debug_assertions),
         "{text}"
-    );
-}
-
-#[derive(Default, Serialize, Deserialize, Persistent)]
-struct Bank {
-    total: u64,
-    stamped: Option<SystemTime>,
-    #[serde(skip)]
-    first_seen: Option<SystemTime>,
-}
-
-#[persistent]
-impl Bank {
-    fn deposit(&mut self, amount: u64) -> u64 {
-        self.first_seen.get_or_insert_with(pronto::now);
-        self.total += amount;
-        self.total
-    }
-
-    fn stamp_if_cold(&mut self) {
-        self.stamped = self.first_seen.is_none().then(pronto::now);
-    }
-}
-
-#[test]
-fn a_replay_may_ask_for_a_time_that_was_not_logged_unless_that_reaches_the_state() {
-    let after_warming = |call: fn(&PBank)| {
-        killed_after(|bank: &PBank| {
-            bank.deposit(1).unwrap();
-            bank.checkpoint().unwrap();
-            call(bank);
-        })
-    };
-    let dir = after_warming(|bank| _ = bank.deposit(2).unwrap());
-    let bank: PBank = open(&dir, ReplayCheck::Strict).unwrap();
-    assert_eq!(
-        (bank.read().unwrap().total, bank.recovery().divergence),
-        (3, None)
-    );
-
-    let dir = after_warming(|bank| bank.stamp_if_cold().unwrap());
-    assert_error!(
-        open::<PBank>(&dir, ReplayCheck::Strict),
-        ReplayFailed,
-        "call 2",
-        "now()"
-    );
-    let bank: PBank = open(&dir, ReplayCheck::Normal).unwrap();
-    assert_eq!(bank.recovery().divergence.unwrap().method, "stamp_if_cold");
-}
-
-/// Reuses the slot that was freed last, and forgets that order in a checkpoint, as `SlotMap` does.
-#[derive(Default, Serialize, Deserialize, Persistent)]
-struct Slots {
-    slots: Vec<Option<String>>,
-    #[serde(skip)]
-    freed: Vec<usize>,
-}
-
-#[persistent]
-impl Slots {
-    fn add(&mut self, text: &str) -> usize {
-        let vacant = || self.slots.iter().position(Option::is_none);
-        let key = self.freed.pop().or_else(vacant).unwrap_or(self.slots.len());
-        self.slots.resize(self.slots.len().max(key + 1), None);
-        self.slots[key] = Some(text.to_owned());
-        key
-    }
-
-    fn remove(&mut self, key: usize) {
-        self.slots[key] = None;
-        self.freed.push(key);
-    }
-}
-
-#[test]
-fn a_free_list_that_a_checkpoint_reorders_is_reported_at_the_call_that_shows_it() {
-    let dir = killed_after(|slots: &PSlots| {
-        let keys = ["a", "b"].map(|text| slots.add(text).unwrap());
-        keys.into_iter().for_each(|key| slots.remove(key).unwrap());
-        slots.checkpoint().unwrap();
-        slots.add("alice").unwrap();
-    });
-    let found = open::<PSlots>(&dir, ReplayCheck::Normal)
-        .unwrap()
-        .recovery()
-        .divergence;
-    assert_eq!(
-        found.map(|it| (it.call, it.method)),
-        Some((5, "add".to_owned()))
     );
 }
 

@@ -9,6 +9,7 @@ mod divergence;
 mod file_systems;
 mod folders;
 mod hardware;
+mod hidden_state;
 mod history;
 mod image_crashes;
 mod images;

@@ -13,8 +13,8 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer};
 use crate::assert_error;
 
 /// Stored as serde's `rc` feature stores it.
-#[derive(Clone, Persistent)]
-struct Account(Arc<Mutex<i64>>);
+#[derive(Clone, Default, Persistent)]
+pub struct Account(pub Arc<Mutex<i64>>);
 
 impl Serialize for Account {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {

@@ -24,6 +24,7 @@ mod unshared;
 pub use disk::OsDisk;
 pub use limits::descriptor_limit;
 pub use lock::LOCK_FILE;
+pub use standard::plug_standard_descriptors;
 
 use std::io;
 

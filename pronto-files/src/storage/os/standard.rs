@@ -13,13 +13,19 @@ const FIRST_FREE: RawFd = 3;
 /// Runs `open`, whose descriptor is then none of the three.
 pub(super) fn avoid(open: impl FnOnce() -> io::Result<OwnedFd>) -> io::Result<OwnedFd> {
     // Moving the file afterwards would leave a moment in which another thread can print into it.
-    if (0..FIRST_FREE).any(is_closed) {
-        plug()?;
-    }
+    plug_standard_descriptors()?;
     let file = open()?;
     match file.as_raw_fd() {
         FIRST_FREE.. => Ok(file),
         _closed_just_now => Ok(fcntl_dupfd_cloexec(&file, FIRST_FREE)?),
+    }
+}
+
+/// Sees to it that the next descriptors to be opened are none of the three.
+pub fn plug_standard_descriptors() -> io::Result<()> {
+    match (0..FIRST_FREE).any(is_closed) {
+        true => plug(),
+        false => Ok(()),
     }
 }
 

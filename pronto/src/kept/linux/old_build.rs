@@ -68,6 +68,7 @@ impl OldBuild {
         let program = shelf.fetch(family(mark), options.trust_kept_builds)?;
         let object = open(&folder.path)?;
         let spawn = || {
+            crate::storage::plug_standard_descriptors()?;
             let (channel, stdin) = entry::channel()?;
             let nowhere = fs::File::options()
                 .read(true)

@@ -4,13 +4,14 @@ use std::collections::{BTreeMap, HashSet};
 use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use pronto::Snapshots;
 use pronto::prelude::*;
 use pronto_testkit::{Child, child_role, contents, eventually, say, temp_dir};
 use serde::{Deserialize, Serialize, Serializer};
+use tracing::span;
 
 use super::{Bench, PNotes};
 
@@ -291,6 +292,67 @@ fn operations_and_drops_may_print_while_the_program_holds_stdout() {
     }
     loud.fail().unwrap_err();
     writeln!(out, "closing").unwrap();
+    store.close().unwrap();
+    say("closed");
+}
+
+/// Prints each event down to `DEBUG`, as a common subscriber would.
+struct Printer;
+
+impl tracing::Subscriber for Printer {
+    fn enabled(&self, metadata: &tracing::Metadata<'_>) -> bool {
+        *metadata.level() <= tracing::Level::DEBUG
+    }
+
+    fn event(&self, event: &tracing::Event<'_>) {
+        println!("{}", event.metadata().name());
+    }
+
+    fn new_span(&self, _: &span::Attributes<'_>) -> span::Id {
+        span::Id::from_u64(1)
+    }
+
+    fn record(&self, _: &span::Id, _: &span::Record<'_>) {}
+    fn record_follows_from(&self, _: &span::Id, _: &span::Id) {}
+    fn enter(&self, _: &span::Id) {}
+    fn exit(&self, _: &span::Id) {}
+}
+
+static READS_SLOWLY: AtomicBool = AtomicBool::new(false);
+
+fn read_slowly<'de, D: serde::Deserializer<'de>>(from: D) -> Result<u64, D::Error> {
+    if READS_SLOWLY.swap(false, Ordering::SeqCst) {
+        std::thread::sleep(Duration::from_millis(2500));
+    }
+    u64::deserialize(from)
+}
+
+#[derive(Default, Serialize, Deserialize, Persistent)]
+struct Slow(#[serde(deserialize_with = "read_slowly")] u64);
+
+#[persistent]
+impl Slow {
+    fn add(&mut self) {
+        self.0 += 1;
+    }
+}
+
+#[test]
+fn checkpoints_go_on_despite_a_subscriber_a_stuck_neighbour_and_a_slow_reader() {
+    let Some(role) = child_role() else {
+        let dir = temp_dir();
+        return drop(Child::spawn(&[&dir.path().display()]).succeed());
+    };
+    tracing::subscriber::set_global_default(Printer).unwrap();
+    let _out = std::io::stdout().lock();
+    let store = Store::open(&role[0]).unwrap();
+    let loud: PLoud = store.get_or_create("loud").unwrap();
+    loud.put(vec![1]).unwrap();
+    eventually("its one checkpoint", || loud.stats().checkpoints > 0);
+    let slow: PSlow = store.get_or_create("slow").unwrap();
+    READS_SLOWLY.store(true, Ordering::SeqCst);
+    slow.add().unwrap();
+    eventually("a checkpoint", || slow.stats().checkpoints > 0);
     store.close().unwrap();
     say("closed");
 }
