@@ -2,11 +2,15 @@
 //! build the seals of a record's table always pass.
 #![no_main]
 
+use std::sync::LazyLock;
+
 use pronto_files::parity::{self, Coverage, Patched, Sidecar};
 use pronto_files::storage::{Access, Disk, File, MemoryDisk};
 use pronto_fuzz::{edit, word_at};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 
+const PERCENTS: [u8; 5] = [0, 1, 10, 50, 100];
+const LENGTHS: [usize; 7] = [0, 1, 511, 512, 1500, 4097, 17_000];
 const SALT: u64 = 7;
 const HEADER: usize = 64;
 /// The pages that hold the copies of the header.
@@ -16,6 +20,7 @@ fn file_of(bytes: &[u8]) -> Box<dyn File> {
     let file = MemoryDisk::default()
         .open("/file".as_ref(), Access::Create)
         .unwrap();
+    file.allocate(bytes.len() as u64).unwrap();
     file.write_at(bytes, 0).unwrap();
     file
 }
@@ -35,14 +40,27 @@ fn sidecar_of(data: &[u8], percent: u8) -> Vec<u8> {
     bytes
 }
 
+/// Data and its sidecar. Encoding takes far longer than inspecting, so each is made once.
+type Protected = (Vec<u8>, Vec<u8>);
+
+static SAMPLES: LazyLock<[[Protected; LENGTHS.len()]; PERCENTS.len()]> = LazyLock::new(|| {
+    PERCENTS.map(|percent| {
+        LENGTHS.map(|len| {
+            let data = Vec::from_iter((0..len).map(|at| (at % 251) as u8));
+            let sidecar = sidecar_of(&data, percent);
+            (data, sidecar)
+        })
+    })
+});
+
 libfuzzer_sys::fuzz_target!(|input: &[u8]| {
     let Some((&[percent, chunks, first, second], scripts)) = input.split_first_chunk() else {
         return;
     };
     let (of_header, rest) = scripts.split_at(scripts.len().min(usize::from(first % 4) * 4));
     let (of_data, of_records) = rest.split_at(rest.len().min(usize::from(second % 8) * 4));
-    let mut data = b"parity!".repeat(usize::from(chunks) * 10);
-    let mut records = sidecar_of(&data, percent % 101);
+    let (mut data, mut records) =
+        SAMPLES[usize::from(percent) % PERCENTS.len()][usize::from(chunks) % LENGTHS.len()].clone();
 
     let headers: Vec<u8> = records.drain(..HEADERS).collect();
     let newest = headers.chunks(HEADER).max_by_key(|copy| word_at(copy, 32));

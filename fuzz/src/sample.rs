@@ -1,14 +1,14 @@
 //! A small store whose writer was killed, with a checkpoint, a sealed segment and an open one.
 
 use std::collections::BTreeMap;
-use std::path::Path;
-use std::sync::{Arc, LazyLock};
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, LazyLock, Once};
 
 use pronto_files::journal::folder::Folder;
 use pronto_files::journal::manifest::Manifest;
 use pronto_files::journal::slots;
 use pronto_testkit::sim::{Device, SimDisk};
-use pronto_files::storage::{Access, Disk};
+use pronto_files::storage::{Access, Disk, MemoryDisk};
 use pronto::prelude::*;
 use pronto::{Error, Logging, Options};
 use serde::{Deserialize, Serialize};
@@ -52,9 +52,11 @@ impl State {
     }
 }
 
-fn options(disk: &SimDisk) -> Options {
+/// Parity would take most of the time, and undo the edits. It has a target of its own.
+fn options(disk: &(impl Disk + Clone)) -> Options {
     Store::options()
         .logging(Logging::Sync)
+        .parity_percent(0)
         .simulated(disk.clone())
 }
 
@@ -79,9 +81,40 @@ fn killed_store() -> pronto::Result<SimDisk> {
     Ok(disk.process_kill())
 }
 
+fn read(disk: &dyn Disk, path: &Path) -> Vec<u8> {
+    let file = disk.open(path, Access::Read).unwrap();
+    let mut bytes = vec![0; file.size().unwrap() as usize];
+    file.read_at(&mut bytes, 0).unwrap();
+    bytes
+}
+
+/// The store as plain bytes, which are much quicker to copy than a simulated disk.
+struct Original {
+    files: Vec<(PathBuf, Vec<u8>)>,
+    folder: Folder,
+    manifest: Manifest,
+}
+
+static ORIGINAL: LazyLock<Original> = LazyLock::new(|| {
+    let disk = killed_store().unwrap();
+    let paths = disk.files().into_iter().map(|(path, _)| path);
+    let files = Vec::from_iter(paths.map(|path| (path.clone(), read(&disk, &path))));
+    let manifest = files.iter().find(|(path, _)| path.ends_with("manifest-a"));
+    let folder = Folder {
+        path: manifest.unwrap().0.parent().unwrap().to_owned(),
+        disk: Arc::new(disk),
+        object: OBJECT.to_owned(),
+    };
+    Original {
+        manifest: slots::read(&folder).unwrap().manifest,
+        files,
+        folder,
+    }
+});
+
 /// A copy of the store, to be spoilt.
 pub struct Sample {
-    disk: SimDisk,
+    disk: MemoryDisk,
     /// The object's folder.
     pub folder: Folder,
     /// Its manifest.
@@ -91,55 +124,52 @@ pub struct Sample {
 impl Sample {
     /// A fresh copy.
     pub fn copy() -> Self {
-        static ORIGINAL: LazyLock<SimDisk> = LazyLock::new(|| killed_store().unwrap());
-        let disk = ORIGINAL.process_kill();
-        let (manifest, _) = disk
-            .files()
-            .into_iter()
-            .find(|(path, _)| path.ends_with("manifest-a"))
-            .unwrap();
-        let folder = Folder {
-            disk: Arc::new(disk.clone()),
-            path: manifest.parent().unwrap().to_owned(),
-            object: OBJECT.to_owned(),
-        };
-        Self {
-            manifest: slots::read(&folder).unwrap().manifest,
+        let (disk, mut folder) = (MemoryDisk::default(), ORIGINAL.folder.clone());
+        folder.disk = Arc::new(disk.clone());
+        disk.create_dir(STORE.as_ref()).unwrap();
+        disk.create_dir(&folder.path).unwrap();
+        let manifest = ORIGINAL.manifest.clone();
+        let copy = Self {
             disk,
             folder,
+            manifest,
+        };
+        for (path, bytes) in &ORIGINAL.files {
+            copy.write(path, bytes);
         }
+        copy
     }
 
     /// The bytes of a file.
     pub fn read(&self, path: &Path) -> Vec<u8> {
-        let file = self.disk.open(path, Access::Read).unwrap();
-        let mut bytes = vec![0; file.size().unwrap() as usize];
-        file.read_at(&mut bytes, 0).unwrap();
-        bytes
+        read(&self.disk, path)
     }
 
     /// Replaces a file.
     pub fn write(&self, path: &Path, bytes: &[u8]) {
-        self.disk
-            .open(path, Access::Create)
-            .unwrap()
-            .write_at(bytes, 0)
-            .unwrap();
+        let file = self.disk.open(path, Access::Create).unwrap();
+        file.allocate(bytes.len() as u64).unwrap();
+        file.write_at(bytes, 0).unwrap();
     }
 
     /// Recovers the object and goes on with it, as far as that works.
     pub fn recover(&self) {
-        let store = options(&self.disk).open(STORE).unwrap();
-        let outcome = store.get_object::<PState>(OBJECT).and_then(|state| {
-            state.stats();
-            state.draw("more", Shape::Dot)?;
-            store.run_background();
-            store.close()
-        });
+        static IS_SOUND: Once = Once::new();
+        IS_SOUND.call_once(|| Self::copy().go_on().expect("the sample opens unspoilt"));
+        let outcome = self.go_on();
         // A panic under the user's own code is caught, and would else go unseen.
         assert!(
             !matches!(outcome, Err(Error::Panicked { .. })),
             "{outcome:?}"
         );
+    }
+
+    fn go_on(&self) -> pronto::Result<()> {
+        let store = options(&self.disk).open(STORE).unwrap();
+        let state: PState = store.get_object(OBJECT)?;
+        state.stats();
+        state.draw("more", Shape::Dot)?;
+        store.run_background();
+        store.close()
     }
 }

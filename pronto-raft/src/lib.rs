@@ -62,6 +62,8 @@ mod value;
 pub use client::{Client, Cluster, Reply};
 pub use error::{Error, Result};
 pub use net::Tls;
+#[cfg(fuzzing)]
+pub use net::fuzzing;
 pub use node::{Node, Options};
 pub use status::{Member, Role, Status};
 

@@ -3,6 +3,8 @@
 //! Without [`Tls`], an address that is not loopback is refused before any socket is made.
 
 mod frame;
+#[cfg(any(test, fuzzing))]
+pub mod fuzzing;
 pub mod message;
 mod tls;
 
