@@ -125,7 +125,7 @@ fn append_own(method: u16, value: &impl Serialize, bytes: &mut Vec<u8>) {
 }
 
 fn parse_own<T: DeserializeOwned + Serialize>(method: u16, part: Call<'_>) -> Option<T> {
-    (part.method == method && part.facts.is_none()).then(|| value::decode(part.args).ok())?
+    (part == Call::plain(method, part.args)).then(|| value::decode(part.args).ok())?
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]

@@ -193,3 +193,23 @@ fn each_sample_is_accepted_until_it_is_spoilt() {
         );
     }
 }
+
+/// The calls were once looked for where the digest lay.
+#[test]
+fn a_leader_part_with_a_digest_is_refused() {
+    let add_digest = |bytes: &mut Vec<u8>| {
+        use pronto::__private::journal::entry::Call;
+        let leader = value::encode(&(PLACE.0, PLACE.1));
+        let mut part = Call::plain(0, &leader);
+        let rest = bytes.split_off(size_of_val(&part.head()) + leader.len());
+        part.outcome.digest = Some(7);
+        bytes.clear();
+        part.append_to(bytes);
+        bytes.extend(rest);
+    };
+    for choice in 0..3 {
+        let mut bytes = sample_entry(choice).to_bytes();
+        add_digest(&mut bytes);
+        assert_eq!(Entry::parse(PLACE.2, &bytes), None);
+    }
+}
