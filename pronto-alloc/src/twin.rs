@@ -1,7 +1,8 @@
 //! A forked copy of this process that the program never hears of.
 //!
 //! It runs no `atfork` hook and no signal handler, leaves no core, and sends no `SIGCHLD`. A plain
-//! `wait` does not see it, so its id stays its own until it is dropped here.
+//! `wait` does not see it, so its id stays its own until it is dropped here. If memory runs
+//! out, it is the first to be killed.
 
 use std::ffi::c_ulong;
 use std::{io, mem, ptr};
@@ -18,13 +19,16 @@ impl Twin {
     /// `job` may do only what a signal handler may, and must not unwind.
     pub unsafe fn spawn(job: impl FnOnce()) -> io::Result<Self> {
         const NONE: c_ulong = 0;
-        // SAFETY: the sets are valid. With no flags `clone` is a fork, whose child runs only `job`.
+        // SAFETY: the sets and strings are valid. With no flags `clone` is a fork, whose child never
+        // returns.
         unsafe {
             let (mut all, mut before) = mem::zeroed();
             libc::sigfillset(&mut all);
             libc::pthread_sigmask(libc::SIG_SETMASK, &all, &mut before);
             let spawned = match libc::syscall(libc::SYS_clone, NONE, NONE, NONE, NONE, NONE) {
                 0 => {
+                    let score = libc::open(c"/proc/self/oom_score_adj".as_ptr(), libc::O_WRONLY);
+                    libc::write(score, c"1000".as_ptr().cast(), 4);
                     libc::prctl(libc::PR_SET_DUMPABLE, NONE, NONE, NONE, NONE);
                     job();
                     libc::_exit(0)
