@@ -25,6 +25,9 @@ impl<A: GlobalAlloc> Allocator<A> {
     /// An image holds an object's heap and nothing else. So persistent state must get its memory
     /// only from its constructor, its operations and their arguments, on the thread that runs
     /// them: never from a global, a thread-local, a channel or another thread.
+    ///
+    /// Pronto checks this before it publishes an image, since a dependency may break it unseen. An
+    /// object that fails goes on with checkpoints alone, and its `images_off` says why.
     pub const unsafe fn new(inner: A) -> Self {
         Self { inner }
     }

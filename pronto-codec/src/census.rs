@@ -80,6 +80,8 @@ pub(super) struct Census {
 impl Census {
     /// A census for a value stored in `len` bytes.
     pub(super) fn new(len: u64, droppable: &[Droppable]) -> Self {
+        // In a heap, the padding of these would look like stray pointers to an image's scan.
+        let _outside = pronto_alloc::outside();
         let accounts = len.saturating_mul(16).clamp(FEWEST_ACCOUNTS, MOST_ACCOUNTS);
         Self {
             accounts: vec![Account::default(); accounts.next_power_of_two() as usize],
@@ -94,7 +96,7 @@ impl Census {
                 left: UNCOUNTED,
                 ..Frame::default()
             },
-            outer: Vec::new(),
+            outer: Vec::with_capacity(8),
             muted: 0,
         }
     }

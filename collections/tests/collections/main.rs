@@ -2,6 +2,7 @@
 
 mod calls;
 mod format;
+mod images;
 mod keyed;
 mod linearizability;
 mod read_back;

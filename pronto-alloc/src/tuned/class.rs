@@ -23,8 +23,9 @@ static SIZES: [u16; CLASSES] = {
     sizes
 };
 
+/// A whole word, so that a slab's header has no padding in which an address could linger.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Class(u8);
+pub struct Class(usize);
 
 impl Class {
     /// The smallest class that holds `layout`, or none for a large block.
@@ -35,16 +36,16 @@ impl Class {
             return None;
         }
         let shift = (last | 256).ilog2() as usize - 4;
-        Some(Self(((shift - 4) * 16 + (last >> shift)) as u8))
+        Some(Self((shift - 4) * 16 + (last >> shift)))
     }
 
     pub fn all() -> impl Iterator<Item = Self> {
-        (0..CLASSES as u8).map(Self)
+        (0..CLASSES).map(Self)
     }
 
     #[inline]
     pub fn index(self) -> usize {
-        self.0.into()
+        self.0
     }
 
     #[inline]

@@ -21,6 +21,8 @@ struct Node {
     dirty: bool,
     /// Whether this subtree has room for a slab. Length alone cannot tell, for the alignment.
     fits_slab: bool,
+    /// In place of padding, in which an address could linger.
+    zeros: [u8; 6],
     longest: usize,
     lower: Tree,
     higher: Tree,
@@ -242,6 +244,7 @@ impl Extents {
                 len,
                 dirty,
                 fits_slab: false,
+                zeros: [0; 6],
                 longest: len,
                 lower: None,
                 higher: None,

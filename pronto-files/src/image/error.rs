@@ -46,6 +46,9 @@ pub enum Error {
     /// The state that should be saved is not in the heap.
     #[error("the state is outside its heap")]
     RootOutside,
+    /// A scan could not rule out that the state owns memory outside the heap.
+    #[error("a word in the heap might point outside it")]
+    Doubtful,
     /// The heap could not be captured.
     #[error(transparent)]
     Capture(#[from] CaptureError),

@@ -8,6 +8,7 @@
 //! Calls that change one folder must not overlap. No descriptor is held between calls.
 
 mod build_id;
+mod elsewhere;
 mod error;
 mod folder;
 mod index;
@@ -16,6 +17,7 @@ mod watch;
 mod write;
 
 pub use build_id::BuildId;
+pub use elsewhere::Mappings;
 pub use error::Error;
 pub use folder::{keep_only, survived};
 pub use index::{Index, Malformed};

@@ -9,6 +9,7 @@ use pronto_alloc::{Capture, Heap, PAGE, Piece};
 use xxhash_rust::xxh3::xxh3_128;
 
 use super::build_id::BuildId;
+use super::elsewhere::{Elsewhere, Mappings};
 use super::folder::{Folder, Marker};
 use super::index::{Index, Pack, Page, Place};
 use super::read::read_pages;
@@ -35,6 +36,7 @@ pub fn begin(heap: &Heap, root: usize) -> Result<Begun, Error> {
         capture,
         root,
         watch,
+        mappings: None,
     })
 }
 
@@ -46,6 +48,7 @@ pub struct Begun {
     root: usize,
     /// If the heap came from an image.
     watch: Option<Arc<Watch>>,
+    mappings: Option<Mappings>,
 }
 
 /// What an image cost.
@@ -58,6 +61,12 @@ pub struct Written {
 }
 
 impl Begun {
+    /// Makes writing end with [`Error::Doubtful`] at a word that points to other memory among
+    /// `mappings`, which are those that the process had when the heap was captured.
+    pub fn scan_for(&mut self, mappings: Mappings) {
+        self.mappings = Some(mappings);
+    }
+
     /// Writes and syncs the image, sharing unchanged pages with `previous`, which stays whole.
     /// Most shared pages are not read, so pass no image that [`verify`](super::verify) has faulted.
     pub fn write(
@@ -76,6 +85,9 @@ impl Begun {
             .map(|base| (base.packs, base.pages))
             .unwrap_or_default();
         let shape = self.capture.shape().clone();
+        let elsewhere = (self.mappings)
+            .map(|all| Elsewhere::than(&shape.regions, &all).ok_or(Error::Doubtful))
+            .transpose()?;
         let mut writer = Writer {
             folder,
             index: Index {
@@ -89,7 +101,7 @@ impl Begun {
             filling: None,
         };
         let written = writer
-            .drain(self.capture, &base)
+            .drain(self.capture, &base, elsewhere.as_ref())
             .and_then(|()| writer.compact())
             .and_then(|()| {
                 self.watch
@@ -137,9 +149,17 @@ struct Writer<'a> {
 }
 
 impl Writer<'_> {
-    fn drain(&mut self, mut capture: Capture, base: &[Page]) -> Result<(), Error> {
+    fn drain(
+        &mut self,
+        mut capture: Capture,
+        base: &[Page],
+        elsewhere: Option<&Elsewhere>,
+    ) -> Result<(), Error> {
         let mut gathered = Vec::new();
         while let Some(piece) = capture.next_piece()? {
+            if elsewhere.is_some_and(|elsewhere| elsewhere.is_named_in(piece.bytes)) {
+                return Err(Error::Doubtful);
+            }
             let changed = self.share(piece, base);
             if changed.len() * PAGE == piece.bytes.len() {
                 self.store(changed, piece.bytes)?;

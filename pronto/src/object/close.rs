@@ -5,6 +5,7 @@ use std::task::Waker;
 
 use super::checkpoint::Role;
 use super::policy::LEAST_IMAGE;
+use super::vetting::Writers;
 use super::{Core, Slot, Status, stored};
 use crate::error::Result;
 use crate::journal::folder::Kind;
@@ -107,7 +108,10 @@ impl<T: Root> Core<T> {
         if is_stale && heap_bytes > 0 && !is_needed {
             resident.reset_skipped(&self.folder.object)?;
         }
-        if let Some(started) = is_stale.then(|| self.start_image(log, resident)).flatten() {
+        if let Some(started) = is_stale
+            .then(|| self.start_image(log, resident, Writers::Gone))
+            .flatten()
+        {
             self.note(self.finish_image(log, started).map(drop));
         }
         if manifest.checkpoint().calls == calls && !is_needed {

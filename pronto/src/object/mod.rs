@@ -35,6 +35,7 @@ pub mod stored;
 mod summon;
 mod upkeep;
 mod verify;
+mod vetting;
 
 use std::fmt;
 use std::panic::{RefUnwindSafe, UnwindSafe};

@@ -2,6 +2,7 @@
 //!
 //! An image starts with a cut of the log, so it falls between segments.
 
+use std::fmt::Display;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
@@ -14,39 +15,45 @@ use super::load;
 use super::policy::PATIENCE;
 use super::resident::Resident;
 use super::schedule::Schedule;
+use super::vetting::{Vetting, Walker, Writers};
 use super::{Core, Status, ready};
 use crate::error::{Error, IoContext, Result};
 use crate::image::{self, Begun, Token};
 use crate::journal::log::Log;
 use crate::journal::manifest::ImageRef;
-use crate::state::{self, Root};
+use crate::state::Root;
 use crate::thread::deadlock::Stuck;
 use crate::thread::frame;
-
-/// The elements checked for stray pointers while writers wait. Loading the image checks the rest.
-const SAMPLE: usize = if cfg!(debug_assertions) {
-    64 << 10
-} else {
-    512
-};
 
 /// An image whose heap is write-protected, but not yet written.
 pub(super) struct Started {
     begun: Begun,
+    walker: Option<Walker>,
     calls: u64,
     start: Instant,
     /// The replay time that it saves, if it is finished.
     tail_nanos: u64,
 }
 
+/// Whether an image was published. If not, that is no failure.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Imaged {
+    Yes,
+    No,
+    /// The scan could not clear it. The next is not scanned.
+    TryAgain,
+}
+
 impl<T: Root> Core<T> {
     pub(crate) fn snapshot(&self) -> Result<()> {
         let (log, _turn) = (self.log()?, self.take_turn()?);
-        let started = self.start_image(log, ready(self.write()?.as_ref()));
-        if let Some(started) = started
-            && self.finish_image(log, started)?
-        {
-            return Ok(());
+        loop {
+            let started = self.start_image(log, ready(self.write()?.as_ref()), Writers::Waiting);
+            match started.map_or(Ok(Imaged::No), |started| self.finish_image(log, started))? {
+                Imaged::Yes => return Ok(()),
+                Imaged::No => break,
+                Imaged::TryAgain => {}
+            }
         }
         self.checkpoint_live(log, Role::Base)
     }
@@ -88,9 +95,12 @@ impl<T: Root> Core<T> {
             self.rest_images(PATIENCE * 5);
             return Ok(());
         };
-        let started = self.start_image(log, ready(writing.as_ref()));
+        let started = self.start_image(log, ready(writing.as_ref()), Writers::Waiting);
         drop(writing);
-        started.map_or(Ok(()), |started| self.finish_image(log, started).map(drop))
+        match started.map_or(Ok(Imaged::No), |started| self.finish_image(log, started))? {
+            Imaged::TryAgain => self.image_in_background(log),
+            Imaged::Yes | Imaged::No => Ok(()),
+        }
     }
 
     /// The heap, if images of it can be taken.
@@ -100,26 +110,32 @@ impl<T: Root> Core<T> {
     }
 
     /// The caller has the gate to itself. `None` if the object takes no images, or none just now.
-    pub(super) fn start_image(&self, log: &Log, resident: &Resident<T>) -> Option<Started> {
+    pub(super) fn start_image(
+        &self,
+        log: &Log,
+        resident: &Resident<T>,
+        writers: Writers,
+    ) -> Option<Started> {
         let heap = self.imaged_heap().filter(|_| log.failure().is_none())?;
         let pause = Instant::now();
-        let inside = |pointer| heap.contains(pointer);
-        let begun = match state::stray_pointer_among(SAMPLE, resident.state(), &inside) {
-            Some(stray) => Err(stray),
-            None => match image::begin(&heap, resident.root()) {
-                Err(error) if error.is_passing() => {
-                    self.put_off_image(&error, pause);
-                    return None;
-                }
-                other => other.map_err(|error| error.to_string()),
-            },
-        };
-        let begun = begun.map_err(|reason| {
-            tracing::warn!(object = self.folder.object, reason, "images are off");
-            *self.upkeep.images_off.lock() = Some(reason);
-        });
+        let vetting = (self.start_vetting(resident.state(), &heap, writers))
+            .map_err(|stray| self.stop_images(stray))
+            .ok()?;
+        let mut begun = image::begin(&heap, resident.root())
+            .map_err(|error| match error.is_passing() {
+                true => self.put_off_image(&error, pause),
+                false => self.stop_images(error.to_string()),
+            })
+            .ok()?;
+        let mut walker = None;
+        match vetting {
+            Vetting::Done => {}
+            Vetting::Scan(mappings) => begun.scan_for(mappings),
+            Vetting::Walk(child) => walker = Some(child),
+        }
         let started = Started {
-            begun: begun.ok()?,
+            begun,
+            walker,
             start: pause,
             tail_nanos: self.upkeep.tail_nanos.swap(0, Relaxed),
             calls: log.cut(),
@@ -128,15 +144,36 @@ impl<T: Root> Core<T> {
         Some(started)
     }
 
-    fn put_off_image(&self, error: &image::Error, start: Instant) {
+    fn stop_images(&self, reason: String) {
+        tracing::warn!(object = self.folder.object, reason, "images are off");
+        *self.upkeep.images_off.lock() = Some(reason);
+    }
+
+    /// Whether the child walked the whole state, and found it inside the heap.
+    fn hear_out(&self, walker: Walker, start: Instant) -> bool {
+        let stray = walker.stray();
+        let heap = self.upkeep.heap.lock().clone();
+        heap.inspect(|heap| heap.collapse(|| !self.upkeep.closing.load(Relaxed)));
+        match stray {
+            Ok(None) => return true,
+            Ok(Some(stray)) => self.stop_images(stray),
+            Err(error) => {
+                self.upkeep.rest_forks();
+                self.put_off_image(&format!("its check did not end: {error}"), start);
+            }
+        }
+        false
+    }
+
+    fn put_off_image(&self, error: &dyn Display, start: Instant) {
         tracing::warn!(object = self.folder.object, %error, "an image is put off");
         self.rest_images(start.elapsed().max(PATIENCE * 5));
     }
 
-    /// Returns `false` if the image was called off, which is no failure.
-    pub(super) fn finish_image(&self, log: &Log, started: Started) -> Result<bool> {
+    pub(super) fn finish_image(&self, log: &Log, started: Started) -> Result<Imaged> {
         let Started {
             begun,
+            walker,
             calls,
             start,
             tail_nanos,
@@ -144,13 +181,23 @@ impl<T: Root> Core<T> {
         let (token, path) = (load::new_token::<T>(), self.folder.images_path());
         let previous = log.catalog.manifest().image.map(|image| Token(image.token));
         let written = begun.write(&*self.folder.disk, &path, token, previous);
-        if written.is_err() {
+        let is_vetted = walker.is_none_or(|walker| self.hear_out(walker, start));
+        if written.is_err() || !is_vetted {
             self.upkeep.tail_nanos.fetch_add(tail_nanos, Relaxed);
         }
         match &written {
+            Ok(_) if !is_vetted => return self.drop_old_images().map(|()| Imaged::No),
+            Err(image::Error::Doubtful) => {
+                tracing::debug!(
+                    object = self.folder.object,
+                    "images will be checked by a fork"
+                );
+                self.upkeep.scans_fail.store(true, Relaxed);
+                return Ok(Imaged::TryAgain);
+            }
             Err(error) if error.is_passing() => {
                 self.put_off_image(error, start);
-                return Ok(false);
+                return Ok(Imaged::No);
             }
             _ => self.rest_images(start.elapsed()),
         }
@@ -178,7 +225,7 @@ impl<T: Root> Core<T> {
                 self.upkeep.images.fetch_add(1, Relaxed);
                 log.protect()
             });
-        published.and(self.drop_old_images()).map(|()| true)
+        published.and(self.drop_old_images()).map(|()| Imaged::Yes)
     }
 
     pub(super) fn drop_old_images(&self) -> Result<()> {

@@ -43,6 +43,8 @@ pub(super) struct Upkeep {
     pub heap: Mutex<Option<Arc<Heap>>>,
     /// Why images have stopped, if they have.
     pub images_off: Mutex<Option<String>>,
+    /// A scan of the heap has met a word that looks like a stray pointer, and would again.
+    pub scans_fail: AtomicBool,
     /// Held while a snapshot is taken or files are replaced.
     pub snapshotting: Mutex<Schedule>,
     /// Where the background reads its checkpoints back.

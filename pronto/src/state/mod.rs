@@ -16,6 +16,7 @@ mod remote;
 mod root;
 mod shape;
 mod sharing;
+mod strays;
 mod survey;
 mod thinning;
 mod versions;
@@ -33,16 +34,14 @@ pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Uns
 pub use root::{Method, Root, Upgrader, added_parameter, method_table};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
+pub use strays::{Strays, stray_pointer, strays_among};
 pub use survey::{
     droppable, holds_atomics, holds_std_locks, identity, missing_feature, recorded_identity,
     shares_locks, unfit, version,
 };
 pub use thinning::thinnable;
 pub use versions::{Conversion, Outdated, RootStep, Unrooted, read_adapted};
-pub use walk::{
-    Inspector, Restorer, clear_poison, mend, reset_skipped, stray_pointer, stray_pointer_among,
-    variant_tally,
-};
+pub use walk::{Inspector, Restorer, clear_poison, mend, reset_skipped, variant_tally};
 
 /// A type that can be part of an object's state.
 ///

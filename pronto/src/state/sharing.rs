@@ -52,7 +52,7 @@ pub fn sharing<T: Persistent>(state: &T) -> Result<Sharing, String> {
     if !can_share::<T>() {
         return Ok(Sharing::default());
     }
-    let mut inspector = Inspector::new::<T>(Job::FindSharing, &|_| true);
+    let mut inspector = Inspector::new::<T>(Job::FindSharing);
     inspector.paths = Some(Paths::default());
     inspector.visit(state);
     match inspector.finding {

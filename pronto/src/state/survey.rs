@@ -90,6 +90,8 @@ pub(super) struct Itinerary {
 
 impl Itinerary {
     pub fn of<T: Persistent + ?Sized>(job: Job) -> Self {
+        // In a heap, the freed descriptions would look like stray pointers to an image's scan.
+        let _outside = pronto_alloc::outside();
         let nodes = reachable::<T>();
         let wanted = holders(&nodes, |node| node.description.jobs.contains(&job));
         let concerned = match job {

@@ -14,7 +14,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 use super::Persistent;
 use super::shape::{Field, Job};
 use super::sharing::Paths;
-use super::survey::{Itinerary, TypeSet, place};
+use super::survey::{Itinerary, TypeSet};
 
 fn with_stack(step: impl FnOnce()) {
     stacker::maybe_grow(128 << 10, 4 << 20, step);
@@ -44,32 +44,9 @@ pub fn clear_poison<T: Persistent>(value: &mut T) {
     Restorer::new::<T>(Job::ClearPoison).visit(value);
 }
 
-/// Names a field that owns memory for which `inside` is false.
-///
-/// It does not see the spare room of an empty map, set or queue. Strings, vectors, boxes and locks
-/// are checked before they are read, but std's other containers show an address only afterwards.
-pub fn stray_pointer<T: Persistent>(
-    value: &T,
-    inside: &dyn Fn(*const u8) -> bool,
-) -> Option<String> {
-    stray_pointer_among(usize::MAX, value, inside)
-}
-
-/// As [`stray_pointer`], but looks at no more than `elements`, the first of each container.
-pub fn stray_pointer_among<T: Persistent>(
-    elements: usize,
-    value: &T,
-    inside: &dyn Fn(*const u8) -> bool,
-) -> Option<String> {
-    let mut inspector = Inspector::new::<T>(Job::FindStrayPointer, inside);
-    inspector.budget = elements;
-    inspector.visit(value);
-    inspector.finding
-}
-
 /// A hash of how often each variant of an untagged enum is in use, whatever their order.
 pub fn variant_tally<T: Persistent + ?Sized>(value: &T) -> u64 {
-    let mut inspector = Inspector::new::<T>(Job::TallyVariants, &|_| true);
+    let mut inspector = Inspector::new::<T>(Job::TallyVariants);
     inspector.visit(value);
     inspector.tally
 }
@@ -154,17 +131,21 @@ impl Restorer {
 /// Where a container keeps its elements.
 #[derive(Clone, Copy)]
 pub(super) enum Storage {
-    /// The place of one tells that of all.
-    OneBlock,
+    /// In memory that has been checked.
+    Checked,
+    /// Each must be checked.
     Nodes,
 }
 
 /// A walk that reads a value.
 pub struct Inspector<'a> {
     types: Itinerary,
-    inside: &'a dyn Fn(*const u8) -> bool,
+    /// Only the search for stray pointers has it.
+    pub(super) inside: Option<&'a dyn Fn(*const u8) -> bool>,
     /// How many more elements of containers it may look at.
-    budget: usize,
+    pub(super) budget: usize,
+    /// Whether it has left some out.
+    pub(super) is_partial: bool,
     depth: usize,
     pub(super) field: Option<Field>,
     /// Whether hand-written code deserializes a value around the current one.
@@ -178,12 +159,9 @@ pub struct Inspector<'a> {
     pub(super) paths: Option<Paths>,
 }
 
-impl<'a> Inspector<'a> {
-    pub(super) fn new<T: Persistent + ?Sized>(
-        job: Job,
-        inside: &'a dyn Fn(*const u8) -> bool,
-    ) -> Self {
-        Self::along(Itinerary::of::<T>(job), inside)
+impl Inspector<'_> {
+    pub(super) fn new<T: Persistent + ?Sized>(job: Job) -> Self {
+        Self::along(Itinerary::of::<T>(job))
     }
 
     /// A walk through the `wanted` types that counts the values of some.
@@ -191,15 +169,16 @@ impl<'a> Inspector<'a> {
         let by_hand = TypeSet::default();
         Self {
             counted,
-            ..Self::along(Itinerary { wanted, by_hand }, &|_| true)
+            ..Self::along(Itinerary { wanted, by_hand })
         }
     }
 
-    fn along(types: Itinerary, inside: &'a dyn Fn(*const u8) -> bool) -> Self {
+    fn along(types: Itinerary) -> Self {
         Self {
             types,
-            inside,
+            inside: None,
             budget: usize::MAX,
+            is_partial: false,
             depth: 0,
             field: None,
             by_hand: false,
@@ -252,13 +231,20 @@ impl<'a> Inspector<'a> {
     }
 
     /// Inspects the elements of one container, which gets half of the budget that is left.
-    fn each<E>(&mut self, elements: impl IntoIterator<Item = E>, step: impl Fn(&mut Self, E)) {
+    pub(super) fn each<E>(
+        &mut self,
+        elements: impl IntoIterator<Item = E>,
+        step: impl Fn(&mut Self, E),
+    ) {
         let (mut elements, floor) = (elements.into_iter(), self.budget / 2);
         self.descend(|this| {
-            while this.budget > floor
-                && this.finding.is_none()
+            while this.finding.is_none()
                 && let Some(element) = elements.next()
             {
+                if this.budget <= floor {
+                    this.is_partial = true;
+                    break;
+                }
                 this.budget -= 1;
                 step(this, element);
             }
@@ -290,14 +276,12 @@ impl<'a> Inspector<'a> {
         entries: impl IntoIterator<Item = (&'v K, &'v V)>,
     ) {
         let (keys, values) = (self.wants::<K>(), self.wants::<V>());
-        let limit = match storage {
-            Storage::OneBlock if !keys && !values => 1,
-            _ => usize::MAX,
-        };
-        self.each(entries.into_iter().take(limit), |this, (key, value)| {
-            this.element(key, keys);
-            this.element(value, values);
-        });
+        if keys || values || matches!(storage, Storage::Nodes) {
+            self.each(entries, |this, (key, value)| {
+                this.element(key, keys);
+                this.element(value, values);
+            });
+        }
     }
 
     /// Inspects elements that lie side by side.
@@ -306,20 +290,6 @@ impl<'a> Inspector<'a> {
         if self.wants::<T>() {
             self.each(parts, |this, part| part.inspect(this));
         }
-    }
-
-    /// Checks where an allocation lies. One of no bytes has a dangling address, which is harmless.
-    #[inline]
-    pub(crate) fn allocation<T: ?Sized>(&mut self, start: *const T, bytes: usize) {
-        if bytes > 0 && self.finding.is_none() && !(self.inside)(start.cast()) {
-            self.note_stray();
-        }
-    }
-
-    #[cold]
-    fn note_stray(&mut self) {
-        let place = place(self.field);
-        self.finding = Some(format!("{place} points outside the object's heap"));
     }
 
     /// Counts a use of variant number `variant` of the enum `owner`.

@@ -34,6 +34,8 @@ pub struct Word {
     kept: AtomicBool,
     /// The owner's read guards, or -1 for its write guard.
     borrows: AtomicIsize,
+    /// In place of padding, in which an address could linger and alarm an image's scan.
+    _zeros: [u8; 5],
 }
 
 /// The access that a guard gives.
@@ -55,6 +57,7 @@ impl Word {
             owner: 0.into(),
             kept: false.into(),
             borrows: 0.into(),
+            _zeros: [0; 5],
         })
     }
 

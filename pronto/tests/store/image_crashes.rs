@@ -17,11 +17,6 @@ impl Inbox {
     fn send(&mut self) {
         self.0.push_back(1);
     }
-
-    /// As a dependency might that is parallel inside.
-    fn make_room_on_another_thread(&mut self) {
-        std::thread::scope(|scope| drop(scope.spawn(|| self.0.reserve(1 << 20))));
-    }
 }
 
 fn descend(depth: u64) -> u64 {
@@ -61,7 +56,6 @@ fn play_role() {
     for step in steps.split_whitespace() {
         match step {
             "send" => inbox.send().unwrap(),
-            "stray" => inbox.make_room_on_another_thread().unwrap(),
             "overflow" => _ = descend(0),
             "image" => inbox.snapshot().unwrap(),
             // SAFETY: the block is freed twice so that the allocator aborts.
@@ -151,13 +145,4 @@ fn other_ends_do_not_count_against_an_image() {
     }
     assert_eq!(run(&dir, "child-crashes").1, "Image");
     assert_eq!(run(&dir, "send").1, "Image");
-}
-
-#[test]
-fn spare_room_outside_the_heap_causes_no_crash_loop() {
-    play_role();
-    let dir = temp_dir();
-    run(&dir, "stray image");
-    let crashes = (0..3).filter(|_| !run(&dir, "send").0.success());
-    assert!(crashes.count() <= 1);
 }

@@ -24,6 +24,7 @@ mod scrubs;
 mod shared;
 mod sharing;
 mod snapshots;
+mod strays;
 mod surroundings;
 mod values;
 mod versions;

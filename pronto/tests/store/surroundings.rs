@@ -59,6 +59,7 @@ fn take_images_beside(options: pronto::Options, read: impl Fn(&PTally) + Sync) {
     let store = options.open(&dir).unwrap();
     let tally: PTally = store.get_or_create("tally").unwrap();
     tally.grow(6 << 20).unwrap();
+    tally.checkpoint().unwrap();
     thread::scope(|scope| {
         scope.spawn(|| {
             while !done.load(Relaxed) {

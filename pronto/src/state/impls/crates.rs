@@ -92,9 +92,14 @@ mod json {
             // SAFETY: it is a plain number or, with `arbitrary_precision`, a `String` of its own.
             let shape = unsafe { Shape::new(JSON_NUMBER) };
             match std::mem::needs_drop::<Self>() {
-                true => shape.holds::<Precise>(),
+                true => shape.holds::<Precise>().allocates(),
                 false => shape,
             }
+        }
+
+        fn inspect(&self, inspector: &mut Inspector<'_>) {
+            // SAFETY: it has a block only as a `String`, which has no padding.
+            unsafe { inspector.blocks(self, usize::from(std::mem::needs_drop::<Self>())) };
         }
     }
 
@@ -123,7 +128,16 @@ mod json {
         }
 
         fn inspect(&self, inspector: &mut Inspector<'_>) {
-            inspector.entries(Nodes, self);
+            // SAFETY: its only field is an `IndexMap` with std's hasher, or else a `BTreeMap`.
+            let is_inside = unsafe {
+                match MAP_IS_HASHED {
+                    true => inspector.blocks(self, if self.is_empty() { 0 } else { 2 }),
+                    false => inspector.root(self),
+                }
+            };
+            if is_inside && !self.is_empty() {
+                inspector.entries(Nodes, self);
+            }
         }
 
         fn restore(&mut self, restorer: &Restorer) {
@@ -148,7 +162,8 @@ mod json {
                 Value::String(text) => inspector.visit(text),
                 Value::Array(values) => inspector.visit(values),
                 Value::Object(map) => inspector.visit(map),
-                Value::Null | Value::Bool(_) | Value::Number(_) => {}
+                Value::Number(number) => inspector.visit(number),
+                Value::Null | Value::Bool(_) => {}
             }
         }
 

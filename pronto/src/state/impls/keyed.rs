@@ -7,7 +7,7 @@ use std::any::{TypeId, type_name};
 use std::collections::{BTreeMap, BTreeSet, BinaryHeap, HashMap, HashSet};
 use std::hash::{BuildHasher, Hash, RandomState};
 
-use crate::state::walk::Storage::{Nodes, OneBlock};
+use crate::state::walk::Storage::{Checked, Nodes};
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
 /// Takes the container apart, restores each element, and puts it together again.
@@ -26,9 +26,26 @@ fn is_std_hasher<S: 'static>() -> bool {
     TypeId::of::<S>() == TypeId::of::<RandomState>()
 }
 
-/// Completes the shape of a hash table. A hasher with no bytes cannot hold a pointer.
+/// Whether a hasher is known to have no pointer, and to leave no padding in its table.
+fn is_plain_hasher<S: 'static>() -> bool {
+    is_std_hasher::<S>() || size_of::<S>() == 0 && align_of::<S>() <= align_of::<usize>()
+}
+
+/// Checks the `blocks` of a table, and says whether to go on to its entries. One with no capacity
+/// is replaced after an image, and may point anywhere.
+macro_rules! has_entries_inside {
+    ($inspector:ident, $table:ident, $blocks:literal) => {{
+        let is_kept = $table.capacity() > 0 && is_plain_hasher::<S>();
+        // SAFETY: a table's own fields are pointers, counts and its hasher.
+        unsafe {
+            $inspector.blocks($table, if is_kept { $blocks } else { 0 }) && !$table.is_empty()
+        }
+    }};
+}
+
+/// Completes the shape of a hash table.
 fn hashed_with<S: 'static, T>(shape: Shape<T>) -> Shape<T> {
-    if is_std_hasher::<S>() || size_of::<S>() == 0 {
+    if is_plain_hasher::<S>() {
         return shape.allocates().needs_mending();
     }
     let hasher = type_name::<S>();
@@ -45,7 +62,7 @@ fn seed_changed<S: 'static>(found: impl Iterator<Item = bool>) -> bool {
 }
 
 macro_rules! hash_map {
-    ($name:ident) => {
+    ($name:ident, $blocks:literal) => {
         impl<K, V, S> Persistent for $name<K, V, S>
         where
             K: Persistent + Eq + Hash,
@@ -60,8 +77,8 @@ macro_rules! hash_map {
             }
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
-                if !self.is_empty() {
-                    inspector.entries(OneBlock, self);
+                if has_entries_inside!(inspector, self, $blocks) {
+                    inspector.entries(Checked, self);
                 }
             }
 
@@ -80,7 +97,7 @@ macro_rules! hash_map {
 }
 
 macro_rules! hash_set {
-    ($name:ident) => {
+    ($name:ident, $blocks:literal) => {
         impl<T, S> Persistent for $name<T, S>
         where
             T: Persistent + Eq + Hash,
@@ -92,8 +109,8 @@ macro_rules! hash_set {
             }
 
             fn inspect(&self, inspector: &mut Inspector<'_>) {
-                if !self.is_empty() {
-                    inspector.owned(OneBlock, self);
+                if has_entries_inside!(inspector, self, $blocks) {
+                    inspector.owned(Checked, self);
                 }
             }
 
@@ -110,8 +127,8 @@ macro_rules! hash_set {
     };
 }
 
-hash_map!(HashMap);
-hash_set!(HashSet);
+hash_map!(HashMap, 1);
+hash_set!(HashSet, 1);
 
 #[cfg(feature = "indexmap")]
 mod indexed {
@@ -119,8 +136,9 @@ mod indexed {
 
     use super::*;
 
-    hash_map!(IndexMap);
-    hash_set!(IndexSet);
+    // The entries, and a table of their places.
+    hash_map!(IndexMap, 2);
+    hash_set!(IndexSet, 2);
 }
 
 /// The table does not know its hasher, so restoring an element must not change its hash.
@@ -133,8 +151,11 @@ impl<T: Persistent> Persistent for hashbrown::HashTable<T> {
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
-        if !self.is_empty() {
-            inspector.owned(OneBlock, self);
+        // SAFETY: its own fields are a pointer and counts.
+        if unsafe { inspector.blocks(self, usize::from(self.allocation_size() > 0)) }
+            && !self.is_empty()
+        {
+            inspector.owned(Checked, self);
         }
     }
 
@@ -154,7 +175,10 @@ impl<K: Persistent + Ord, V: Persistent> Persistent for BTreeMap<K, V> {
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
-        inspector.entries(Nodes, self);
+        // SAFETY: it is one.
+        if unsafe { inspector.root(self) } {
+            inspector.entries(Nodes, self);
+        }
     }
 
     fn restore(&mut self, restorer: &Restorer) {
@@ -166,7 +190,7 @@ impl<K: Persistent + Ord, V: Persistent> Persistent for BTreeMap<K, V> {
 }
 
 macro_rules! ordered {
-    ($name:ident, $storage:expr) => {
+    ($name:ident, |$this:ident, $inspector:ident| $inspect:expr) => {
         impl<T: Persistent + Ord> Persistent for $name<T> {
             fn shape() -> Shape<Self> {
                 // SAFETY: it points only to memory of its own, and `restore` visits each element.
@@ -175,8 +199,9 @@ macro_rules! ordered {
                     .allocates()
             }
 
-            fn inspect(&self, inspector: &mut Inspector<'_>) {
-                inspector.owned($storage, self);
+            fn inspect(&self, $inspector: &mut Inspector<'_>) {
+                let $this = self;
+                $inspect
             }
 
             fn restore(&mut self, restorer: &Restorer) {
@@ -186,5 +211,13 @@ macro_rules! ordered {
     };
 }
 
-ordered!(BTreeSet, Nodes);
-ordered!(BinaryHeap, OneBlock);
+ordered!(BTreeSet, |set, inspector| {
+    // SAFETY: a set is a map with no values.
+    if unsafe { inspector.root(set) } {
+        inspector.owned(Nodes, set);
+    }
+});
+ordered!(BinaryHeap, |heap, inspector| {
+    inspector.allocation(heap.as_slice(), heap.capacity() * size_of::<T>());
+    inspector.slice(heap.as_slice());
+});

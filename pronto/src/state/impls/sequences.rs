@@ -5,7 +5,7 @@ use std::ffi::{CStr, CString, OsStr, OsString};
 use std::path::{Path, PathBuf};
 
 use crate::state::shape::ARRAY;
-use crate::state::walk::Storage::{Nodes, OneBlock};
+use crate::state::walk::Storage::Nodes;
 use crate::state::{Inspector, Persistent, Restorer, Shape};
 
 plain!(CStr, OsStr, Path);
@@ -65,13 +65,22 @@ sequence!(
     "LinkedList",
     LinkedList<T>,
     |shape| shape.allocates(),
-    |list, inspector| inspector.owned(Nodes, list)
+    |list, inspector| match size_of::<T>() {
+        0 => inspector.each(list, Inspector::node_around),
+        _ => inspector.owned(Nodes, list),
+    }
 );
 sequence!(
     "VecDeque",
     VecDeque<T>,
     |shape| shape.allocates(),
-    |deque, inspector| inspector.owned(OneBlock, deque)
+    |deque, inspector| {
+        // Even an empty half starts in the buffer.
+        let (front, back) = deque.as_slices();
+        inspector.allocation(front, deque.capacity() * size_of::<T>());
+        inspector.slice(front);
+        inspector.slice(back);
+    }
 );
 sequence!(
     "Vec",
@@ -91,7 +100,7 @@ impl<T: Persistent + ?Sized> Persistent for Box<T> {
     }
 
     fn inspect(&self, inspector: &mut Inspector<'_>) {
-        inspector.owned(OneBlock, [&**self]);
+        inspector.owned(Nodes, [&**self]);
     }
 
     fn restore(&mut self, restorer: &Restorer) {
