@@ -4,13 +4,13 @@ use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, LazyLock, Once};
 
+use pronto::prelude::*;
+use pronto::{Error, Logging, Options};
 use pronto_files::journal::folder::Folder;
 use pronto_files::journal::manifest::Manifest;
 use pronto_files::journal::slots;
-use pronto_testkit::sim::{Device, SimDisk};
 use pronto_files::storage::{Access, Disk, MemoryDisk};
-use pronto::prelude::*;
-use pronto::{Error, Logging, Options};
+use pronto_testkit::sim::{Device, SimDisk};
 use serde::{Deserialize, Serialize};
 
 const STORE: &str = "/store";

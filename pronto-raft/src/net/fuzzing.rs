@@ -198,7 +198,7 @@ fn each_sample_is_accepted_until_it_is_spoilt() {
 #[test]
 fn a_leader_part_with_a_digest_is_refused() {
     let add_digest = |bytes: &mut Vec<u8>| {
-        use pronto::__private::journal::entry::Call;
+        use pronto_files::journal::entry::Call;
         let leader = value::encode(&(PLACE.0, PLACE.1));
         let mut part = Call::plain(0, &leader);
         let rest = bytes.split_off(size_of_val(&part.head()) + leader.len());
