@@ -13,8 +13,8 @@ use pronto_alloc::Heap;
 
 use super::Core;
 use crate::fork::{Child, Heritable, Message};
-use crate::image::Mappings;
 use crate::state::{self, Root, Strays};
+use pronto_files::image::Mappings;
 
 /// The elements that are walked while writers wait.
 const SAMPLE: usize = if cfg!(debug_assertions) {
