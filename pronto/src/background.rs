@@ -66,6 +66,7 @@ pub struct Background {
 impl Background {
     /// Starts the threads. Without them, jobs wait for [`Background::run_queued`].
     pub fn start(&self) -> io::Result<()> {
+        crate::thread::arenas::fit_to_address_space();
         for lane in LANES {
             let queue = self.queues[lane as usize].clone();
             let builder = Builder::new().name(format!("pronto-{lane:?}").to_lowercase());

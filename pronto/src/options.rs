@@ -30,7 +30,8 @@ pub enum Snapshots {
     /// as it takes to bound replay time and disk use by the size of the state.
     #[default]
     Auto,
-    /// Only on closing. The log grows until you call [`checkpoint`](crate::Handle::checkpoint).
+    /// Only on closing. The log grows until you call [`checkpoint`](crate::Handle::checkpoint), or
+    /// until the disk has no more room for it.
     Manual,
     /// As `Auto`, and also once this many bytes of log would have to be replayed.
     AfterBytes(u64),
@@ -89,6 +90,7 @@ pub struct Options {
     pub(crate) scrub_rate: u64,
     pub(crate) scrub_verifies: bool,
     pub(crate) on_progress: Option<OnProgress>,
+    pub(crate) disk_budget: Option<u64>,
     pub(crate) disk: Arc<dyn Disk>,
     pub(crate) background_threads: bool,
 }
@@ -114,6 +116,7 @@ impl Default for Options {
             scrub_rate: 100_000_000,
             scrub_verifies: false,
             on_progress: None,
+            disk_budget: None,
             disk: Arc::new(OsDisk),
             background_threads: true,
         }
@@ -298,6 +301,7 @@ impl fmt::Debug for Options {
             .field("require_same_build", &self.require_same_build)
             .field("snapshots", &self.snapshots)
             .field("keep_calls", &self.keep_calls)
+            .field("disk_budget", &self.disk_budget)
             .field("scrub_every", &self.scrub_every)
             .field("scrub_rate", &self.scrub_rate)
             .field("scrub_verifies", &self.scrub_verifies)

@@ -15,7 +15,8 @@ use crate::parity::Coverage;
 use crate::storage::{Access, File};
 
 const MAGIC: &[u8; 8] = b"PRONTOCP";
-const HEADER: u64 = 24;
+/// The bytes before the state.
+pub const HEADER: u64 = 24;
 const BLOCK: u64 = 256 << 10;
 
 /// Takes the bytes of a state.

@@ -196,7 +196,9 @@ pub fn replace_sidecar(
 ) -> Result<Sidecar> {
     let path = folder.sidecar_path(id);
     let draft = path.with_extension("new");
-    let sidecar = start_sidecar(folder, id, &draft, coverage, percent)?;
+    // No sweep takes a draft whose data file is needed, and it may hold the last of the disk.
+    let sidecar = start_sidecar(folder, id, &draft, coverage, percent)
+        .inspect_err(|_| _ = folder.disk.remove(&draft))?;
     folder.disk.rename(&draft, &path).doing("replace", &path)?;
     Ok(sidecar)
 }

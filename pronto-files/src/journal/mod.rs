@@ -16,6 +16,7 @@ pub mod manifest;
 pub mod mend;
 mod outcome;
 pub mod reader;
+pub mod reserve;
 pub mod segment;
 pub mod settle;
 pub mod slots;

@@ -37,7 +37,7 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
             .any(|segment| segment.file == mark.file && segment.sealed.is_none())
     };
     let unsealed: Vec<Bookmark> = survey.read.iter().filter(is_unsealed).copied().collect();
-    let mut untrimmed = Vec::new();
+    let (mut untrimmed, mut unprotected) = (Vec::new(), Vec::new());
     for &mark in &survey.read {
         let Bookmark { file, span } = mark;
         let covered = mend::coverage(folder, file)?.bytes;
@@ -47,12 +47,9 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
         // Only the trim shows that a sidecar was synced, and is not in the page cache alone.
         let is_done = covered == span.bytes && Source::open(folder, file)?.size()? <= span.bytes;
         if !is_done && !unrepaired.contains(&file) {
-            let coverage = Coverage {
-                bytes: span.bytes,
-                calls: span.entries,
-            };
-            let rebuilt = mend::rebuild_sidecar(folder, file, coverage, catalog.parity_percent);
-            unless_disk_is_full(rebuilt)?;
+            if !protect(catalog, mark)? {
+                unprotected.push(mark);
+            }
             untrimmed.push(mark);
         }
     }
@@ -63,11 +60,28 @@ pub fn settle(catalog: &Catalog, survey: &Survey) -> Result<()> {
         manifest.segments.retain(|segment| segment.sealed.is_some());
         manifest.clean = false;
     });
-    let tidied = catalog.update(|_| {}).and_then(|()| {
+    let updated = match catalog.update(|_| {}) {
+        // What filled the disk may be the draft of a checkpoint.
+        Err(error) if error.is_disk_full() => catalog.sweep().and_then(|()| catalog.update(|_| {})),
+        other => other,
+    };
+    let tidied = updated.and_then(|()| {
         untrimmed.iter().try_for_each(|mark| trim(folder, *mark))?;
-        catalog.sweep()
+        catalog.sweep()?;
+        (unprotected.iter()).try_for_each(|mark| protect(catalog, *mark).map(drop))
     });
     unless_disk_is_full(tidied)
+}
+
+/// Gives a segment its parity, and returns whether there was room for that.
+fn protect(catalog: &Catalog, Bookmark { file, span }: Bookmark) -> Result<bool> {
+    let coverage = Coverage {
+        bytes: span.bytes,
+        calls: span.entries,
+    };
+    let rebuilt = mend::rebuild_sidecar(&catalog.folder, file, coverage, catalog.parity_percent);
+    let had_room = rebuilt.is_ok();
+    unless_disk_is_full(rebuilt).map(|()| had_room)
 }
 
 fn unless_disk_is_full(outcome: Result<()>) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The two manifest files, each with three checksummed copies of the manifest.
 //!
-//! They are overwritten in place, one after the other, which needs no free space. One is
+//! They are overwritten in place, one after the other, which needs free space only to grow. One is
 //! overwritten only while the other is known to be durable. Nothing relies on a manifest until
 //! both hold it, so losing either file loses nothing.
 //!
@@ -33,6 +33,8 @@ const MAX_FILE: u64 = 64 << 20;
 pub struct Contents {
     /// The newest manifest in it.
     pub manifest: Option<Manifest>,
+    /// The bytes of one copy of it, in the format that it was written in.
+    copy: Vec<u8>,
     /// How many intact copies of that one it has.
     pub copies: usize,
     /// The format of an intact copy that this release cannot read.
@@ -65,6 +67,7 @@ pub fn parse(bytes: &[u8]) -> Contents {
             found.copies += 1;
         } else if best < Some(manifest.generation) && manifest.is_plausible() {
             (found.manifest, found.copies) = (Some(manifest), 1);
+            found.copy = bytes[start..][..HEADER + body.len()].to_vec();
         }
     }
     found
@@ -84,7 +87,12 @@ fn render(manifest: &Manifest) -> Vec<u8> {
         &body,
     ]
     .concat();
-    let mut copy = [&MAGIC[..], &xxh3_64(&checked).to_le_bytes(), &checked].concat();
+    repeat([&MAGIC[..], &xxh3_64(&checked).to_le_bytes(), &checked].concat())
+}
+
+/// The contents of a file, from one copy.
+fn repeat(mut copy: Vec<u8>) -> Vec<u8> {
+    copy[..MAGIC.len()].copy_from_slice(MAGIC);
     copy.resize(copy.len().next_multiple_of(SECTOR), 0);
     copy.repeat(COPIES)
 }
@@ -145,8 +153,9 @@ pub fn read(folder: &Folder) -> Result<Found> {
     Ok(Found {
         slots: Slots {
             newest: best,
-            held: Some(render(&manifest)),
+            held: Some(repeat(std::mem::take(&mut files[best].copy))),
             is_unsure: generations[0] != generations[1],
+            room: 0,
         },
         manifest,
         damaged,
@@ -181,6 +190,8 @@ pub struct Slots {
     held: Option<Vec<u8>>,
     /// Whether they may be in the page cache alone: their writer stopped before it wrote the twin.
     is_unsure: bool,
+    /// A length that both files are known to have.
+    room: usize,
 }
 
 impl Slots {
@@ -188,7 +199,12 @@ impl Slots {
     /// one. It needs no free space.
     pub fn secure(&mut self, folder: &Folder) -> Result<()> {
         if let Some(held) = self.held.as_ref().filter(|_| self.is_unsure) {
-            overwrite(folder, self.newest, TWIN_IN_FLUX, held)?;
+            // A full disk may have cut its last copies short. The first one fits in any case.
+            let len = match grow(folder, self.newest, held.len()) {
+                Err(error) if error.is_disk_full() => size(folder, self.newest)?.min(held.len()),
+                grown => grown.map(|()| held.len())?,
+            };
+            overwrite(folder, self.newest, TWIN_IN_FLUX, &held[..len])?;
             self.is_unsure = false;
         }
         Ok(())
@@ -196,11 +212,16 @@ impl Slots {
 
     /// Writes `manifest` to both files. After an error, either it or the last one may hold.
     pub fn write(&mut self, folder: &Folder, manifest: &Manifest) -> Result<()> {
+        let bytes = render(manifest);
         if let Some(held) = &self.held {
+            // A full disk then leaves both as they were.
+            for slot in (0..2).filter(|_| bytes.len() > self.room) {
+                grow(folder, slot, bytes.len().max(held.len()))?;
+            }
+            self.room = self.room.max(bytes.len());
             overwrite(folder, self.newest, TWIN_IN_FLUX, held)?;
         }
         let (first, second) = (1 - self.newest, self.newest);
-        let bytes = render(manifest);
         overwrite(folder, first, TWIN_IN_FLUX, &bytes)?;
         self.newest = first;
         overwrite(folder, second, MAGIC, self.held.insert(bytes))?;
@@ -211,6 +232,24 @@ impl Slots {
             .write_at(MAGIC, 0)
             .doing("write", &path)
     }
+}
+
+fn size(folder: &Folder, slot: usize) -> Result<usize> {
+    let path = folder.path.join(NAMES[slot]);
+    let size = folder.open(&path, Access::Read)?.size();
+    Ok(size.doing("read", &path)?.min(MAX_FILE) as usize)
+}
+
+/// Pads a file with zeros to at least `len` bytes.
+fn grow(folder: &Folder, slot: usize, len: usize) -> Result<()> {
+    let path = folder.path.join(NAMES[slot]);
+    let file = folder.open_or_restore(&path)?;
+    let size = file.size().doing("read", &path)?;
+    match (len as u64).checked_sub(size) {
+        Some(more @ 1..) => file.write_at(&vec![0; more as usize], size),
+        _ => Ok(()),
+    }
+    .doing("write", &path)
 }
 
 #[track_caller]

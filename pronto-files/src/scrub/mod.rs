@@ -7,11 +7,13 @@
 mod examine;
 mod mend;
 mod opening;
+mod shed;
 
 use std::path::PathBuf;
 
 pub use self::mend::{Live, Mender};
 pub use self::opening::restore_sidecars;
+pub use self::shed::shed;
 use crate::error::{Error, Result};
 use crate::journal::folder::{FileId, Folder};
 use crate::journal::held::current;

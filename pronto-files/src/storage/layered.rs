@@ -1,4 +1,4 @@
-//! A disk on top of another, which has its own way to open files and passes all else down.
+//! A disk on top of another, which has its own way to do a few things and passes all else down.
 
 use std::ffi::OsString;
 use std::path::Path;
@@ -11,6 +11,26 @@ use super::{Access, Disk, File, FolderLock, Room};
 pub trait Layer: Send + Sync + 'static {
     /// Stands in for [`Disk::open`] on `below`.
     fn open(&self, below: &dyn Disk, path: &Path, access: Access) -> io::Result<Box<dyn File>>;
+
+    /// Stands in for [`Disk::rename`].
+    fn rename(&self, below: &dyn Disk, from: &Path, to: &Path) -> io::Result<()> {
+        below.rename(from, to)
+    }
+
+    /// Stands in for [`Disk::remove`].
+    fn remove(&self, below: &dyn Disk, path: &Path) -> io::Result<()> {
+        below.remove(path)
+    }
+
+    /// Stands in for [`Disk::set_aside`].
+    fn set_aside(&self, below: &dyn Disk, bytes: u64) {
+        below.set_aside(bytes);
+    }
+
+    /// Stands in for [`Disk::room`].
+    fn room(&self, below: &dyn Disk, dir: &Path) -> io::Result<Room> {
+        below.room(dir)
+    }
 }
 
 /// Another disk, seen through a [`Layer`].
@@ -52,11 +72,11 @@ impl<L: Layer> Disk for Layered<L> {
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        self.below.rename(from, to)
+        self.layer.rename(&*self.below, from, to)
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        self.below.remove(path)
+        self.layer.remove(&*self.below, path)
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
@@ -79,8 +99,12 @@ impl<L: Layer> Disk for Layered<L> {
         self.below.descriptor(dir)
     }
 
+    fn set_aside(&self, bytes: u64) {
+        self.layer.set_aside(&*self.below, bytes);
+    }
+
     fn room(&self, dir: &Path) -> io::Result<Room> {
-        self.below.room(dir)
+        self.layer.room(&*self.below, dir)
     }
 
     fn enter(self: Arc<Self>, dir: &Path) -> io::Result<Arc<dyn Disk>> {

@@ -3,6 +3,7 @@
 //! Nothing is durable until it is synced: a file's bytes and length by [`File::sync`] or
 //! [`Pager::sync`], its name by [`Disk::sync_dir`] on the folder that holds it.
 
+mod budget;
 mod kept;
 mod layered;
 mod memory;
@@ -12,11 +13,12 @@ mod pacing;
 #[allow(missing_docs, reason = "the names are those of the calls on a disk")]
 pub mod tree;
 
+pub use budget::Budget;
 pub use kept::{KeptFile, KeptFiles};
 pub use layered::{Layer, Layered};
 pub use memory::{MemoryDisk, end_of};
 pub use metered::MeteredDisk;
-pub use os::{LOCK_FILE, OsDisk, descriptor_limit, plug_standard_descriptors};
+pub use os::{LOCK_FILE, OsDisk, address_limit, descriptor_limit, plug_standard_descriptors};
 pub use pacing::{Pacing, Paved, WriteBack};
 
 use std::ffi::OsString;
@@ -104,6 +106,8 @@ pub trait Disk: Debug + Send + Sync + 'static {
     fn descriptor(&self, _dir: &Path) -> io::Result<std::fs::File> {
         Err(io::ErrorKind::Unsupported.into())
     }
+    /// Tells a disk with a [`Budget`] how many bytes there are in files made by a [`Disk::descriptor`].
+    fn set_aside(&self, _bytes: u64) {}
     /// The room on the file system of a folder.
     fn room(&self, dir: &Path) -> io::Result<Room>;
     /// A disk for the paths under `dir`, on which they lead into the folder that is there now,

@@ -6,6 +6,7 @@
 #![allow(unsafe_code)]
 
 mod child;
+mod headroom;
 
 use std::io;
 use std::path::Path;
@@ -15,6 +16,7 @@ use std::sync::atomic::{AtomicBool, AtomicU32};
 #[allow(unused_imports, reason = "some systems keep no builds")]
 pub use self::child::cpu_time;
 pub use self::child::{Child, Heritable, Message};
+pub use self::headroom::has_memory_for_a_copy;
 use crate::error::{Problem, Result};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);

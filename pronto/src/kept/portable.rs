@@ -26,6 +26,8 @@ impl Keeper {
 
     pub fn note_open(_: &Arc<Runtime>, _: &Folder) {}
 
+    pub fn give_room(_: &Runtime) {}
+
     pub fn announce_close(&self) {}
 
     pub fn close(&self) {}

@@ -4,14 +4,15 @@ use std::cell::Cell;
 
 use super::call::{Attempt, KEPT_BUFFER, Ran};
 use super::resident::Resident;
-use super::{Core, Status};
+use super::trial::{Trial, lacks_room};
+use super::{Core, Slot, Status};
 use crate::codec::{self, ArgsReader};
 use crate::error::{Error, Problem, Result};
 use crate::journal::entry::{self, BATCH, Call};
 use crate::journal::log::{Chores, Committed, Log};
 use crate::state::Root;
 use crate::thread::frame;
-use crate::thread::gate::Gate;
+use crate::thread::gate::{Gate, Writing};
 
 /// The error of every call in a batch after one has failed.
 pub(super) fn failed() -> Error {
@@ -37,23 +38,41 @@ impl<T: Root> Core<T> {
     pub(crate) fn batch<R>(&self, body: impl FnOnce() -> Result<R>) -> Result<R> {
         frame::refuse_nested()?;
         let log = self.log()?;
-        let writing = self.write_with_room(log, 0)?;
+        match self.write_with_room(log, 0) {
+            Ok(writing) => self.batch_under(log, writing, None, body),
+            Err(refusal) => self.without_room(refusal, BATCH, 0, body),
+        }
+    }
+
+    pub(super) fn batch_under<'a, R>(
+        &'a self,
+        log: &'a Log,
+        writing: Writing<'a, Slot<T>>,
+        trial: Option<Trial<'a>>,
+        body: impl FnOnce() -> Result<R>,
+    ) -> Result<R> {
         if writing.is_leased() {
             drop(writing);
             return self.all_or_nothing(body);
         }
         self.batch.lock().clear();
         let lease = Gate::lease(writing);
-        let mut chores = Chores::default();
+        // Bound again, so that after a panic too the trial ends before the lease.
+        let (mut chores, mut trial) = (Chores::default(), trial);
         let outcome = self.all_or_nothing(|| {
             let value = body()?;
-            chores = self.commit_batch(log)?;
+            chores = self.commit_batch(log, &mut trial)?;
             Ok(value)
         });
         // Even a batch that changed nothing, or was undone, may have read what is not synced yet.
         let number = log.committed();
+        let tried = trial.map(|trial| trial.bytes);
         drop(lease);
         self.roll_back();
+        if let Some(bytes) = tried {
+            // A checkpoint turns what it has shrunk into room, and the next batch may be as large.
+            _ = self.find_room(log, bytes);
+        }
         let committed = Some(Committed { number, chores });
         self.acknowledge(Attempt { outcome, committed })
     }
@@ -69,12 +88,17 @@ impl<T: Root> Core<T> {
         Ok(value)
     }
 
-    fn commit_batch(&self, log: &Log) -> Result<Chores> {
+    fn commit_batch<'a>(&self, log: &'a Log, trial: &mut Option<Trial<'a>>) -> Result<Chores> {
         if self.status() != Status::Ready {
             return Err(failed());
         }
         let (mut calls, mut chores) = (self.batch.lock(), Chores::default());
         if !calls.is_empty() {
+            match log.reserve(calls.len()) {
+                Ok(()) if trial.is_none() => {}
+                Err(error) if !lacks_room(&error) => return Err(error),
+                _ => self.judge(log, calls.len(), trial)?,
+            }
             let call = Call::plain(BATCH, &calls);
             chores = log.commit(call, entry::hash_args(&calls), None)?.chores;
             self.schedule(chores);

@@ -6,6 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
+use super::policy::Cramp;
 use super::{Core, Status};
 use crate::journal::log::Log;
 use crate::options::Snapshots;
@@ -59,12 +60,14 @@ impl<T: Root> Core<T> {
         if written < upkeep.look_at.load(Relaxed) || self.gate.is_held_here() {
             return;
         }
-        let space = self.space(log);
+        let space = self.space_within(log, self.recent_cramp(log));
+        let step = Cramp::step(space.cramp);
         let is_manual = self.runtime.options.snapshots == Snapshots::Manual;
         // While checkpoints fail, there is nothing to wait for.
         if space.files <= space.limit() || is_manual || upkeep.is_failing() {
             let far = space.limit().checked_sub(space.files).unwrap_or(FAR);
-            upkeep.look_at.store(written + far.min(FAR), Relaxed);
+            let far = far.min(FAR).min(step);
+            upkeep.look_at.store(written + far, Relaxed);
             *upkeep.brake.lock() = None;
             return;
         }
@@ -73,7 +76,7 @@ impl<T: Root> Core<T> {
         let race = brake.get_or_insert_with(|| Brake {
             since: now,
             expected: upkeep.checkpoint_time(space.state),
-            granted: space.files + LEAST_ROOM,
+            granted: space.files + LEAST_ROOM.min(step),
             most_room: 0,
             written,
             paid: now,
@@ -98,7 +101,9 @@ impl<T: Root> Core<T> {
             && !self.upkeep.is_failing()
             && self.status() == Status::Ready
         {
-            self.note(self.timed(&mut schedule, || self.free_space(log)));
+            let outcome = self.timed(&mut schedule, || self.free_space(log));
+            drop(schedule);
+            self.note(self.retry_with_room(log, outcome));
         }
     }
 }

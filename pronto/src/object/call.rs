@@ -9,7 +9,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use pronto_alloc::Heap;
 
 use super::resident::{self, Resident};
-use super::{Core, Object, Slot, ready, stored};
+use super::{Core, Object, Slot, ready, stored, trial};
 use crate::codec::{self, ArgsReader, ArgsWriter};
 use crate::error::{Error, Result};
 use crate::journal::entry::{self, Call, Facts};
@@ -132,7 +132,14 @@ impl<T: Root> Core<T> {
         run: impl FnOnce(&mut T, ArgsReader<'_>) -> Ran<R>,
     ) -> Result<R> {
         let log = self.log()?;
-        let mut writing = self.write_with_room(log, args.len())?;
+        let mut writing = match self.write_with_room(log, args.len()) {
+            Ok(writing) => writing,
+            Err(refusal) => {
+                return self.without_room(refusal, method, args.len(), move || {
+                    self.call_in_batch(ready(self.write()?.as_mut()), method, args, run)
+                });
+            }
+        };
         let is_batched = writing.is_leased();
         let resident = ready(writing.as_mut());
         if is_batched {
@@ -154,6 +161,10 @@ impl<T: Root> Core<T> {
             let Err(error) = log.reserve(args) else {
                 return Ok(writing);
             };
+            // A batch finds its room when it commits.
+            if writing.is_leased() && trial::lacks_room(&error) {
+                return Ok(writing);
+            }
             drop(writing);
             self.heal(error)?;
         }

@@ -1,8 +1,8 @@
 //! Checkpoints, which are always of the live state, and never of what a replay made of the log.
 //!
 //! A small state is serialised into memory during a pause. A larger one is serialised by a forked
-//! child while operations go on, and during a pause only if that fails. All of it runs under
-//! `upkeep.snapshotting`, which makes this the only code that drops data files from the manifest.
+//! child while operations go on, and during a pause only if that fails or memory is short. All of it
+//! runs under `upkeep.snapshotting`, which makes this the only code that drops data files from the manifest.
 
 use std::io::{self, Write};
 use std::sync::atomic::Ordering::Relaxed;
@@ -14,7 +14,7 @@ use super::stored::{self, Written};
 use super::{Core, Status, ready};
 use crate::background;
 use crate::error::{Error, IoContext, Result};
-use crate::fork::{Child, Message};
+use crate::fork::{self, Child, Message};
 use crate::journal::checkpoint::Writer;
 use crate::journal::folder::{FileId, Kind};
 use crate::journal::log::Log;
@@ -46,8 +46,10 @@ impl From<Error> for Miss {
 
 impl<T: Root> Core<T> {
     pub(crate) fn checkpoint(&self) -> Result<()> {
-        let (log, _turn) = (self.log()?, self.take_turn()?);
-        self.checkpoint_live(log, Role::Base)
+        let (log, turn) = (self.log()?, self.take_turn()?);
+        let outcome = self.checkpoint_live(log, Role::Base);
+        drop(turn);
+        self.retry_with_room(log, outcome)
     }
 
     /// The newest checkpoint that is not an interim one.
@@ -59,11 +61,16 @@ impl<T: Root> Core<T> {
 
     /// Writes the state as it is now, checks it and publishes it.
     pub(super) fn checkpoint_live(&self, log: &Log, role: Role) -> Result<()> {
+        let _place = self.make_way(log)?;
         let draft = log.catalog.draft(Kind::Checkpoint);
-        let outcome = self
-            .write_live(log, draft.file, role)
-            .and_then(|written| self.finish_checkpoint(log, written, role));
+        let outcome = self.write_live(log, draft.file, role).and_then(|written| {
+            self.upkeep.draft_bytes.store(written.size(), Relaxed);
+            self.finish_checkpoint(log, written, role)
+        });
+        drop(draft);
         self.upkeep.draft_bytes.store(0, Relaxed);
+        self.upkeep.look_at.store(0, Relaxed);
+        self.claim_room(log);
         outcome
     }
 
@@ -73,7 +80,7 @@ impl<T: Root> Core<T> {
         {
             return Ok(written);
         }
-        if self.upkeep.may_fork() {
+        if self.upkeep.may_fork() && self.has_memory_to_fork() {
             let written = self.write_by_child(log, file, role);
             let heap = self.upkeep.heap.lock().clone();
             heap.inspect(|heap| heap.collapse(|| !self.upkeep.closing.load(Relaxed)));
@@ -92,6 +99,17 @@ impl<T: Root> Core<T> {
         drop(reading);
         self.upkeep.note_pause(pause);
         written
+    }
+
+    fn has_memory_to_fork(&self) -> bool {
+        let has_memory = fork::has_memory_for_a_copy();
+        if !has_memory {
+            tracing::warn!(
+                object = self.folder.object,
+                "operations wait for a checkpoint, as a fork could reach the memory limit"
+            );
+        }
+        has_memory
     }
 
     /// Notes that a checkpoint holds the calls so far, and gives their number. No operation may run.

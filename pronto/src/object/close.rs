@@ -45,6 +45,14 @@ impl<T: Root> Core<T> {
     /// After this no file is touched, whatever the outcome.
     pub fn close(&self, closing: Closing) -> Result<()> {
         self.announce_close();
+        if let Ok(log) = self.log()
+            && closing != Closing::Discard
+            && self.status() == Status::Ready
+            && log.committed() > log.catalog.manifest().checkpoint().calls
+            && !self.has_room_for_checkpoint(log)
+        {
+            self.clear_way(log);
+        }
         let _turn = self.upkeep.snapshotting.lock();
         if cfg!(debug_assertions) && closing != Closing::Discard {
             self.warn_if_diverged();
@@ -60,6 +68,7 @@ impl<T: Root> Core<T> {
         };
         if let Ok(log) = self.log() {
             log.release(self.closed());
+            self.claim_room(log);
         }
         self.set_status(Status::Closed);
         self.install(&mut slot, None);

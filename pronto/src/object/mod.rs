@@ -23,9 +23,11 @@ mod pending;
 mod policy;
 mod proof;
 mod read;
+mod relief;
 pub mod replay;
 pub mod resident;
 mod rollback;
+mod room;
 mod schedule;
 mod scrub;
 mod serve;
@@ -33,6 +35,7 @@ mod snapshot;
 mod stats;
 pub mod stored;
 mod summon;
+mod trial;
 mod upkeep;
 mod verify;
 mod vetting;
@@ -51,7 +54,9 @@ use self::load::{Goal, Placement};
 pub use self::pending::Pending;
 use self::policy::Allowance;
 pub use self::read::ReadGuard;
+pub use self::relief::{Sacrifice, Tenants};
 use self::resident::Resident;
+pub use self::room::Volume;
 use self::upkeep::Upkeep;
 use crate::background::Background;
 use crate::error::{Error, Problem, Result};
@@ -81,6 +86,8 @@ pub struct Runtime {
     pub background: Background,
     /// What the cheap checkpoints of its small objects may cost, and those of its large ones.
     pub allowances: [Mutex<Allowance>; 2],
+    /// The room on its disk.
+    pub volume: Volume,
 }
 
 /// What a handle holds: the object, and the store that it keeps open.

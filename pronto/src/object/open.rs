@@ -1,6 +1,7 @@
 //! Creates, converts and opens an object for writing.
 
 use std::any::Any;
+use std::io::ErrorKind::FileTooLarge;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -355,7 +356,7 @@ impl<T: Root> Core<T> {
         let settled = core
             .pay_checkpoint()
             .or_else(|error| match error.io_kind() {
-                Some(_) if !error.is_disk_full() => Err(error),
+                Some(kind) if !error.is_disk_full() && kind != FileTooLarge => Err(error),
                 _ => {
                     core.note(Err(error));
                     Ok(())

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 
 use super::checkpoint::Role;
-use super::policy::{Allowance, Backlog, Due, IDLE_AFTER, LEAST_IMAGE, Space};
+use super::policy::{Allowance, Backlog, Cramp, Due, IDLE_AFTER, LEAST_IMAGE, Space};
 use super::upkeep::SYNC_AFTER;
 use super::{Core, Status, divergence};
 use crate::background::Lane;
@@ -52,6 +52,10 @@ impl Seen {
 impl<T: Root> Core<T> {
     /// The disk that the object takes, and a guess at its state.
     pub(super) fn space(&self, log: &Log) -> Space {
+        self.space_within(log, self.claim_room(log))
+    }
+
+    pub(super) fn space_within(&self, log: &Log, cramp: Option<Cramp>) -> Space {
         let manifest = log.catalog.manifest();
         let (base, newest) = (self.base(&manifest), manifest.checkpoint());
         let interim = if base == newest { 0 } else { newest.size };
@@ -66,6 +70,7 @@ impl<T: Root> Core<T> {
             state: state.min(files).max(self.upkeep.draft_bytes.load(Relaxed)),
             files,
             image: manifest.image.map_or(0, |image| image.size),
+            cramp,
         }
     }
 
@@ -74,7 +79,7 @@ impl<T: Root> Core<T> {
         log.catalog.manifest().checkpoint().size.max(heap) < LEAST_IMAGE
     }
 
-    fn lane(&self) -> Lane {
+    pub(super) fn lane(&self) -> Lane {
         match self.log().is_ok_and(|log| self.is_small(log)) {
             true => Lane::Brief,
             false => Lane::Snapshot,
@@ -164,7 +169,10 @@ impl<T: Root> Core<T> {
             }
             return;
         }
-        let backlog = self.backlog(log, &mut schedule);
+        let mut backlog = self.backlog(log, &mut schedule);
+        if backlog.due(options.snapshots) == Some(Due::Image) && !self.can_afford_image(log) {
+            backlog.heap_bytes = None;
+        }
         let needed = self.needs_checkpoint(log).then_some(Due::Checkpoint);
         let Some(due) = needed.or(backlog.due(options.snapshots)) else {
             return;
@@ -177,6 +185,8 @@ impl<T: Root> Core<T> {
                 self.image_in_background(log)
             }),
         };
+        drop(schedule);
+        let outcome = self.retry_with_room(log, outcome);
         if outcome.is_ok() {
             self.queue_snapshot(SYNC_AFTER);
         }
@@ -223,7 +233,7 @@ impl<T: Root> Core<T> {
     /// Takes a checkpoint that is cheap. Nothing rests on it, so its failure is nobody's error.
     fn spare_replay(&self, log: &Log, schedule: &mut Schedule) {
         let (start, calls, allowance) = (Instant::now(), log.committed(), self.allowance(log));
-        let role = match self.space(log).state < LEAST_IMAGE {
+        let role = match self.space(log).state < LEAST_IMAGE && self.has_room_for_interim(log) {
             true => Role::Interim,
             false => Role::Base,
         };

@@ -46,8 +46,13 @@ pub(super) enum Imaged {
 
 impl<T: Root> Core<T> {
     pub(crate) fn snapshot(&self) -> Result<()> {
-        let (log, _turn) = (self.log()?, self.take_turn()?);
-        loop {
+        let log = self.log()?;
+        self.retry_with_room(log, self.image_or_checkpoint(log))
+    }
+
+    fn image_or_checkpoint(&self, log: &Log) -> Result<()> {
+        let _turn = self.take_turn()?;
+        while self.can_afford_image(log) {
             let started = self.start_image(log, ready(self.write()?.as_ref()), Writers::Waiting);
             match started.map_or(Ok(Imaged::No), |started| self.finish_image(log, started))? {
                 Imaged::Yes => return Ok(()),
@@ -116,7 +121,8 @@ impl<T: Root> Core<T> {
         resident: &Resident<T>,
         writers: Writers,
     ) -> Option<Started> {
-        let heap = self.imaged_heap().filter(|_| log.failure().is_none())?;
+        let is_possible = |_: &_| log.failure().is_none() && self.has_room_for_image(log);
+        let heap = self.imaged_heap().filter(is_possible)?;
         let pause = Instant::now();
         let vetting = (self.start_vetting(resident.state(), &heap, writers))
             .map_err(|stray| self.stop_images(stray))

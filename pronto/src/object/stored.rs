@@ -185,6 +185,11 @@ impl<'a> Written<'a> {
         }
     }
 
+    /// Its bytes.
+    pub fn size(&self) -> u64 {
+        self.writer.size()
+    }
+
     /// Makes the checkpoint durable, and shows that it gives back the state it was made from.
     pub fn finish<T: Root>(self, parity_percent: u8) -> Result<CheckpointRef> {
         let checkpoint = self.writer.finish(parity_percent)?;

@@ -4,6 +4,7 @@
 //! object has nothing queued.
 
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
@@ -15,7 +16,9 @@ use pronto_alloc::Heap;
 
 use super::brake::Brake;
 use super::policy::LEAST_IMAGE;
+use super::room::{Bounds, Measure};
 use super::schedule::Schedule;
+use super::trial::Refused;
 use super::{Core, Status};
 use crate::background::Lane;
 use crate::error::Divergence;
@@ -95,6 +98,10 @@ pub(super) struct Record {
     pub last_time: Duration,
     /// Set after a failure, so that attempts take a bounded share of the time.
     pub fails_until: Option<Instant>,
+    pub measure: Option<Measure>,
+    pub bounds: Bounds,
+    /// By method.
+    pub refused: BTreeMap<u16, Refused>,
     pub images_rest_until: Option<Instant>,
     forks_rest_until: Option<Instant>,
 }
@@ -191,6 +198,10 @@ impl<T: Root> Core<T> {
             .tail_nanos
             .store(replay_took.as_nanos() as u64, Relaxed);
         self.upkeep.is_suspect.store(is_suspect, Relaxed);
+        if let Ok(log) = self.log() {
+            log.respect(self.runtime.volume.reserve.clone());
+            self.claim_room(log);
+        }
         if self.recovery.image_passed_over.is_some() {
             self.note(self.drop_old_images());
         }
@@ -211,7 +222,12 @@ impl<T: Root> Core<T> {
 
     /// Takes page faults off the writer: those of the log, and those of a heap that is growing.
     fn prepare(&self) {
-        self.note(self.log().and_then(Log::prepare));
+        match self.log().and_then(Log::prepare) {
+            Err(error) if error.is_disk_full() => {
+                self.submit(self.lane(), Duration::ZERO, Self::relieve_in_background);
+            }
+            outcome => self.note(outcome),
+        }
         let heap = self.upkeep.heap.lock().clone();
         heap.inspect(|heap| heap.prefault());
     }

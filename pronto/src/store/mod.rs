@@ -1,7 +1,9 @@
 //! A store: a folder of named objects, and the way to their handles.
 
+mod budget;
 mod registry;
 mod scrub;
+mod tenants;
 
 use std::any::Any;
 use std::fmt;
@@ -89,6 +91,7 @@ impl Options {
         if self.flush_on_failure && !self.read_only {
             crate::failure::listen().doing("listen for signals for", dir)?;
         }
+        let layout = self.budgeted(layout)?;
         let loggers = Loggers::new(self.logging, self.pin_workers);
         let runtime = Runtime {
             options: Options {
@@ -100,6 +103,7 @@ impl Options {
             loggers,
             background: Background::default(),
             allowances: Default::default(),
+            volume: Default::default(),
         };
         let registry = Registry::new(layout, runtime, self.disk.clone(), lock);
         if self.background_threads && !self.read_only {

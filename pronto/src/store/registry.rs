@@ -10,10 +10,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use parking_lot::Mutex;
 
 use super::scrub::Scrubber;
+use super::tenants::Objects;
 use crate::error::{Error, Problem, Result};
 use crate::journal::log::Log;
 use crate::layout::Layout;
-use crate::object::{Closing, Core, Runtime};
+use crate::object::{Closing, Core, Runtime, Sacrifice};
 use crate::scrub::Live;
 use crate::state::Root;
 use crate::storage::{Disk, FolderLock};
@@ -28,6 +29,7 @@ pub trait Open: Any + Live + Send + Sync {
     fn note(&self, failure: Error);
     fn verify(&self) -> Result<()>;
     fn can_close(&self) -> Result<()>;
+    fn give_room(&self, sacrifice: Sacrifice) -> Result<()>;
     fn announce_close(&self);
     fn close(&self, closing: Closing) -> Result<()>;
 }
@@ -51,6 +53,10 @@ impl<T: Root> Open for Core<T> {
 
     fn can_close(&self) -> Result<()> {
         self.can_close()
+    }
+
+    fn give_room(&self, sacrifice: Sacrifice) -> Result<()> {
+        self.give_room(sacrifice)
     }
 
     fn announce_close(&self) {
@@ -101,8 +107,20 @@ pub struct Seats(Arc<Mutex<BTreeMap<String, Arc<Seat>>>>);
 impl Seats {
     /// Runs `work` while no other thread opens, closes or removes the object `name`.
     pub fn with<R>(&self, name: &str, work: impl FnOnce(&Seat) -> Result<R>) -> Result<R> {
+        self.visit(name, |seat| take_turn(seat, name, || work(seat)))
+    }
+
+    /// As [`Seats::with`], unless the object is open or another thread is at it.
+    pub fn if_vacant<R>(&self, name: &str, work: impl FnOnce() -> R) -> Option<R> {
+        self.visit(name, |seat| {
+            let _turn = seat.turn.try_lock()?;
+            seat.get().is_none().then(work)
+        })
+    }
+
+    fn visit<R>(&self, name: &str, work: impl FnOnce(&Seat) -> R) -> R {
         let seat = self.0.lock().entry(name.to_owned()).or_default().clone();
-        let outcome = take_turn(&seat, name, || work(&seat));
+        let outcome = work(&seat);
         let mut seats = self.0.lock();
         if Arc::strong_count(&seat) == 2 && seat.get().is_none() {
             seats.remove(name);
@@ -141,6 +159,11 @@ impl Registry {
         lock: Option<FolderLock>,
     ) -> Self {
         let (seats, closed): (Seats, _) = Default::default();
+        _ = runtime.volume.tenants.set(Box::new(Objects {
+            layout: layout.clone(),
+            seats: seats.clone(),
+            parity_percent: runtime.options.parity_percent,
+        }));
         Self {
             scrubber: Scrubber::new(layout.clone(), seats.clone(), runtime.options.clone()),
             layout,

@@ -2,6 +2,7 @@
 //!
 //! Waits that could form a cycle go through `deadlock`, so none of them lasts for ever.
 
+pub mod arenas;
 pub mod aside;
 pub mod clock;
 pub mod deadlock;

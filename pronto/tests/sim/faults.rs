@@ -139,3 +139,34 @@ fn a_full_disk_allows_reopening_and_reads_and_writes_resume() -> Result<()> {
     }
     Ok(())
 }
+
+/// Each kill adds a segment to the manifest, which so outgrows its files at some point. A new segment
+/// then fits, and a manifest that names it fits only in part.
+#[test]
+fn a_manifest_that_cannot_grow_keeps_no_object_from_opening() -> Result<()> {
+    for spare in [0, 700, 2000] {
+        let mut run = Run::new(Setup::PLAIN, Draw::Nothing, spare);
+        run.play(&[Do(Write, 20), Kill])?;
+        run.open(0)?;
+        let before = run.disk.used();
+        run.play(&[Do(Write, 20)])?;
+        let segment = run.disk.used() - before;
+        run.is_cramped = true;
+        for kills in 0..16 {
+            let context = format!("with {spare} bytes to spare after {kills} kills");
+            run.disk.set_capacity(None);
+            run.play(&[Do(Write, 20), Kill])?;
+            run.open(0)?;
+            let capacity = run.disk.used() + segment + spare;
+            run.disk.set_capacity(Some(capacity));
+            run.play(&[Do(Write, 20)]).context(context.clone())?;
+            for _ in 0..2 {
+                run.play(&[Kill])?;
+                run.disk.set_capacity(Some(run.disk.used()));
+                let found = run.open(0).context(context.clone())?;
+                ensure!(found.is_some(), "the object is gone {context}");
+            }
+        }
+    }
+    Ok(())
+}

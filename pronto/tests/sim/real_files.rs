@@ -161,8 +161,11 @@ fn a_log_that_cannot_grow_gives_an_error_and_no_signal_and_resumes() -> Result<(
     let dir = temp_dir();
     let (store, book) = open(&dir)?;
     limit_files_to(100 << 10);
-    let refusal = (1..=u8::MAX).find_map(|call| Some((call, book.write(&[call; TEXT]).err()?)));
-    let (refused, error) = refusal.expect("the log outgrew the limit");
+    let refused = 200;
+    (1..refused).try_for_each(|call| book.write(&[call; TEXT]))?;
+    let error = book
+        .write(&[0; 100 << 10])
+        .expect_err("no segment can hold it");
     assert_eq!(error.io_kind(), Some(std::io::ErrorKind::FileTooLarge));
     assert_holds(&book, refused - 1);
 

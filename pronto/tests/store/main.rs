@@ -20,6 +20,7 @@ mod read_only;
 mod rebuilt;
 mod resources;
 mod rollbacks;
+mod room;
 mod scrubs;
 mod shared;
 mod sharing;

@@ -19,7 +19,7 @@ use crate::assert_error;
 use crate::resources::alone;
 use crate::shared::{Bench, PNotes};
 
-fn limit(resource: Resource, most: u64) {
+pub fn limit(resource: Resource, most: u64) {
     let maximum = getrlimit(resource).maximum;
     let current = Some(most);
     setrlimit(resource, Rlimit { current, maximum }).unwrap();

@@ -9,6 +9,7 @@ use crate::error::{IoContext, Result};
 use crate::journal::folder::FileId;
 use crate::journal::manifest::{Manifest, Span};
 use crate::journal::reader::Bookmark;
+use crate::journal::reserve::Promise;
 use crate::journal::{mend, settle};
 use crate::parity::{Coverage, Sidecar};
 use crate::storage::Access;
@@ -24,10 +25,12 @@ struct Record {
     protected: u64,
     /// Taken out while it is being extended.
     sidecar: Option<Sidecar>,
+    /// The room that its sidecar will grow into.
+    _room: Option<Promise>,
 }
 
 impl Ledger {
-    pub fn add(&mut self, file: FileId, sidecar: Sidecar) {
+    pub fn add(&mut self, file: FileId, sidecar: Sidecar, room: Option<Promise>) {
         let synced = Span {
             after: 0,
             entries: 0,
@@ -40,6 +43,7 @@ impl Ledger {
                 finished: false,
                 protected: 0,
                 sidecar: Some(sidecar),
+                _room: room,
             },
         );
     }

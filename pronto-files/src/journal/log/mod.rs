@@ -9,6 +9,7 @@
 
 mod group;
 mod ledger;
+mod room;
 mod supply;
 mod sync;
 mod tail;
@@ -16,16 +17,19 @@ mod truncate;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::{Arc, OnceLock};
 
 use crossbeam_utils::CachePadded;
 use parking_lot::Mutex;
 
 use self::group::Group;
 use self::ledger::Ledger;
+use self::room::Reach;
 use self::supply::Spare;
 use self::tail::Tail;
 use super::catalog::Catalog;
 use super::entry::{self, Call};
+use super::reserve::Reserve;
 use super::segment::MethodTable;
 use crate::error::{Error, Result};
 use crate::storage::Pace;
@@ -75,6 +79,7 @@ pub struct Log {
     spare: Mutex<Option<Spare>>,
     /// Set, under `spare`, once no more segments may be made.
     is_shut: AtomicBool,
+    reserve: OnceLock<Arc<Reserve>>,
     ledger: Mutex<Ledger>,
     syncing: Mutex<()>,
     protecting: Mutex<()>,
@@ -106,6 +111,7 @@ impl Log {
             group: Group::default(),
             spare: Mutex::default(),
             is_shut: false.into(),
+            reserve: OnceLock::new(),
             ledger: Mutex::default(),
             syncing: Mutex::default(),
             protecting: Mutex::default(),
@@ -152,7 +158,17 @@ impl Log {
         if args <= SMALL && !self.tight.load(Relaxed) {
             return Ok(());
         }
-        self.make_room(&mut self.hot.tail.lock(), entry::room_for(args) + SMALL)
+        self.make_room_for(args, Reach::Usual)
+    }
+
+    /// As [`Log::reserve`], with the room that is kept for checkpoints too.
+    pub fn reserve_last(&self, args: usize) -> Result<()> {
+        self.make_room_for(args, Reach::Last)
+    }
+
+    fn make_room_for(&self, args: usize, reach: Reach) -> Result<()> {
+        let room = entry::room_for(args) + SMALL;
+        self.make_room(&mut self.hot.tail.lock(), room, reach)
     }
 
     /// Streams `args` to where the next entry will have them, unless that place is taken.
@@ -175,7 +191,7 @@ impl Log {
     ) -> Result<Committed> {
         let mut tail = self.hot.tail.lock();
         if !tail.has_room(call.size()) {
-            self.make_room(&mut tail, call.size())?;
+            self.make_room(&mut tail, call.size(), Reach::Last)?;
         }
         let number = self.hot.committed.load(Relaxed) + 1;
         let wants_attention = tail.append(call, args_hash, number, stager);

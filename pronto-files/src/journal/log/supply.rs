@@ -4,8 +4,10 @@
 //! full disk is an error here and never a `SIGBUS` later. Past the middle of a segment the next
 //! one is made in the background; the writer makes it only if it gets there first.
 
+use std::io::ErrorKind;
 use std::sync::atomic::Ordering::Relaxed;
 
+use super::room::Reach;
 use super::tail::{Active, LARGEST, SMALLEST, Tail};
 use super::{Chores, Log};
 use crate::error::{IoContext, Result};
@@ -34,7 +36,7 @@ pub(super) struct Spare {
 impl Log {
     /// Opens the next segment, unless the open one has `room`.
     #[cold]
-    pub(super) fn make_room(&self, tail: &mut Tail, room: usize) -> Result<()> {
+    pub(super) fn make_room(&self, tail: &mut Tail, room: usize, reach: Reach) -> Result<()> {
         if let Some(failure) = &tail.failure {
             return Err((**failure).clone());
         }
@@ -49,12 +51,7 @@ impl Log {
         self.tight.store(true, Relaxed);
         let spare = match slot.take() {
             Some(spare) => spare,
-            None => match self.create(size_after(tail).max(least), 0) {
-                Err(error) if error.is_disk_full() && size_after(tail) > least => {
-                    self.create(least, 0)
-                }
-                other => other,
-            }?,
+            None => self.create_within(size_after(tail), least, reach, 0)?,
         };
         tail.retire();
         self.activate(tail, spare);
@@ -114,14 +111,15 @@ impl Log {
                 end + WARM_STEP
             };
         }
-        if end >= open.paced_to + PACE_STEP {
+        let pace_step = PACE_STEP.min(middle);
+        if end >= open.paced_to + pace_step {
             let step = end - std::mem::replace(&mut open.paced_to, end);
             self.written.fetch_add(step as u64, Relaxed);
             chores.pace = true;
         }
         let has_spare = || self.spare.try_lock().is_some_and(|spare| spare.is_some());
         self.tight.store(end >= middle && !has_spare(), Relaxed);
-        tail.attention_at = open.warm_at.min(open.paced_to + PACE_STEP);
+        tail.attention_at = open.warm_at.min(open.paced_to + pace_step);
         chores
     }
 
@@ -155,7 +153,7 @@ impl Log {
     fn provide(&self, size: usize) -> Result<()> {
         let mut slot = self.spare.lock();
         if slot.is_none() && !self.is_shut.load(Relaxed) {
-            *slot = Some(self.create(size, WARM_STEP.min(size))?);
+            *slot = Some(self.create_within(size, SMALLEST, Reach::Usual, WARM_STEP)?);
         }
         drop(slot);
         let tail = self.hot.tail.lock();
@@ -183,9 +181,32 @@ impl Log {
         }
     }
 
+    /// Makes a segment of `wanted` bytes, or of as many down to `least` as there is room for.
+    fn create_within(
+        &self,
+        wanted: usize,
+        least: usize,
+        reach: Reach,
+        warm_to: usize,
+    ) -> Result<Spare> {
+        let mut size = self.fit(wanted, least, reach)?;
+        loop {
+            // A quota does not show in the free space, nor do the addresses that are in use.
+            match self.create(size, warm_to.min(size)) {
+                Err(error) if size > least && error.is_disk_full() => size = least,
+                Err(error) if size > least && error.io_kind() == Some(ErrorKind::OutOfMemory) => {
+                    size = (size / 4).next_multiple_of(SMALLEST).max(least);
+                }
+                outcome => return outcome,
+            }
+        }
+    }
+
     /// The caller holds `spare`, so segments enter the manifest in the order they are used.
     fn create(&self, size: usize, warm_to: usize) -> Result<Spare> {
         let folder = &self.catalog.folder;
+        let percent = self.catalog.parity_percent;
+        let room = (self.reserve.get()).map(|it| it.promise_parity(size as u64, percent));
         let draft = self.catalog.draft(Kind::Segment);
         let (file, path) = (draft.file, folder.data_path(draft.file));
         let data = folder.open(&path, Access::Create)?;
@@ -195,7 +216,7 @@ impl Log {
         drop(data);
         let path = folder.sidecar_path(file);
         let sidecar = folder.open(&path, Access::Create)?;
-        let sidecar = Sidecar::create(&*sidecar, file.salt, self.catalog.parity_percent);
+        let sidecar = Sidecar::create(&*sidecar, file.salt, percent);
         let sidecar = sidecar.doing("write", &path)?;
         folder.sync()?;
         let segment = SegmentRef {
@@ -204,7 +225,7 @@ impl Log {
             sealed: None,
         };
         self.update(|manifest| manifest.segments.push(segment))?;
-        self.ledger.lock().add(file, sidecar);
+        self.ledger.lock().add(file, sidecar, room);
         if warm_to > 0 {
             mapping.pager().prefault(0..warm_to);
             mapping.pager().prefault(size - NOTE..size);

@@ -12,6 +12,15 @@ pub fn descriptor_limit() -> u64 {
     getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX)
 }
 
+/// How many bytes the process may have mapped.
+pub fn address_limit() -> u64 {
+    #[cfg(target_os = "openbsd")]
+    let resource = Resource::Data;
+    #[cfg(not(target_os = "openbsd"))]
+    let resource = Resource::As;
+    getrlimit(resource).current.unwrap_or(u64::MAX)
+}
+
 fn largest_file() -> u64 {
     getrlimit(Resource::Fsize).current.unwrap_or(u64::MAX)
 }

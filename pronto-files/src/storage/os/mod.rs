@@ -22,7 +22,7 @@ mod sync;
 mod unshared;
 
 pub use disk::OsDisk;
-pub use limits::descriptor_limit;
+pub use limits::{address_limit, descriptor_limit};
 pub use lock::LOCK_FILE;
 pub use standard::plug_standard_descriptors;
 

@@ -27,8 +27,6 @@ use crate::layout::Layout;
 use crate::object::Runtime;
 use crate::options::Durability;
 
-/// A copy may take one part in this many of the free space.
-const SHARE_OF_ROOM: u64 = 8;
 const MOMENT: Duration = Duration::from_millis(100);
 
 /// What the stores of a process share. Neither lock is waited for, as a fork may have caught it.
@@ -46,10 +44,12 @@ struct Work {
 
 /// The kept builds of one store.
 pub struct Keeper {
-    layout: Layout,
+    pub(super) layout: Layout,
     opened_at: Instant,
-    is_closing: AtomicBool,
+    has_given_up: AtomicBool,
     sweep_is_queued: AtomicBool,
+    /// Held through each background job, which may have a build open.
+    job: Mutex<()>,
     state: Mutex<State>,
 }
 
@@ -70,8 +70,9 @@ impl Keeper {
         Self {
             layout: layout.clone(),
             opened_at: Instant::now(),
-            is_closing: false.into(),
+            has_given_up: false.into(),
             sweep_is_queued: false.into(),
+            job: Mutex::default(),
             state: Mutex::default(),
         }
     }
@@ -82,7 +83,7 @@ impl Keeper {
         shelf.is_ok_and(|shelf| matches!(best_of_ours(&shelf), Ok(Some(_))))
     }
 
-    fn shelf(&self) -> io::Result<Shelf> {
+    pub(super) fn shelf(&self) -> io::Result<Shelf> {
         self.layout.disk.descriptor(&self.layout.path).map(Shelf)
     }
 
@@ -100,8 +101,15 @@ impl Keeper {
         state.inherited = entries.iter().map(|it| it.content.family).collect();
         drop(state);
         let is_wanted = runtime.options.keep_builds && shelf.is_usable();
-        if let Some(program) = is_wanted.then(Program::current).flatten() {
+        Self::account(runtime, 0);
+        // A link takes room only from a budget.
+        let fits = |program: &&Program| {
+            runtime.options.disk_budget.is_none()
+                || Self::has_room(runtime, program.head.size).unwrap_or(false)
+        };
+        if let Some(program) = is_wanted.then(Program::current).flatten().filter(fits) {
             note(this.link(&shelf, &entries, program));
+            Self::account(runtime, 0);
             later(runtime, Duration::ZERO, Self::complete);
         }
     }
@@ -135,7 +143,7 @@ impl Keeper {
     }
 
     fn goes_on(&self) -> io::Result<()> {
-        match self.is_closing.load(Relaxed) {
+        match self.has_given_up.load(Relaxed) {
             true => Err(io::ErrorKind::Interrupted.into()),
             false => Ok(()),
         }
@@ -151,7 +159,7 @@ impl Keeper {
                 Self::complete,
             );
         };
-        match this.advance(work.get_or_insert_default()) {
+        match this.advance(runtime, work.get_or_insert_default()) {
             Ok(Some(wait)) => later(runtime, wait, Self::complete),
             // Most stores that tests open are gone before that.
             Ok(None) if runtime.options.durability != Durability::Power => {
@@ -163,7 +171,8 @@ impl Keeper {
     }
 
     /// Returns how long the rest has to wait, if any is left.
-    fn advance(&self, work: &mut Work) -> io::Result<Option<Duration>> {
+    fn advance(&self, runtime: &Runtime, work: &mut Work) -> io::Result<Option<Duration>> {
+        self.goes_on()?;
         let (shelf, file) = (self.shelf()?, program::open()?);
         let Some(Program { head, is_cargos }) = Program::current() else {
             return Ok(None);
@@ -208,11 +217,10 @@ impl Keeper {
         if let Some(wait) = due.checked_sub(self.opened_at.elapsed()) {
             return Ok(Some(wait));
         }
-        let room = self.layout.disk.room(&self.layout.path)?;
-        if whole.size > room.largest_file.min(room.free / SHARE_OF_ROOM) {
-            tracing::warn!(path = ?self.layout.path, "no room for a copy of this build");
+        if !Self::has_room(runtime, whole.size)? {
             return Ok(None);
         }
+        Self::account(runtime, whole.size);
         work.copies += 1;
         let entry = shelf.copy(whole, |copy| self.fill(copy, &file, whole.size))?;
         if let (Ok(copy), Some(mut copies)) =
@@ -272,7 +280,14 @@ impl Keeper {
 
     /// Tells background work to give up.
     pub fn announce_close(&self) {
-        self.is_closing.store(true, Relaxed);
+        self.has_given_up.store(true, Relaxed);
+    }
+
+    /// As [`Keeper::announce_close`], and lets go of the copy, which takes room while it is open.
+    pub(super) fn give_up(&self) {
+        self.announce_close();
+        let _job = self.job.lock();
+        self.state.lock().copy = None;
     }
 
     /// Call it after the objects are closed and the background has stopped, with the store locked.
@@ -358,11 +373,17 @@ fn drop_others(shelf: &Shelf, best: &Entry) -> io::Result<()> {
 
 fn later(runtime: &Arc<Runtime>, delay: Duration, job: fn(&Arc<Runtime>)) {
     let weak = Arc::downgrade(runtime);
-    let job = move || _ = weak.upgrade().inspect(job);
+    let job = move || {
+        if let Some(runtime) = weak.upgrade() {
+            let _job = runtime.keeper.job.lock();
+            job(&runtime);
+            Keeper::account(&runtime, 0);
+        }
+    };
     runtime.background.submit(Lane::Snapshot, delay, job);
 }
 
-fn note(outcome: io::Result<()>) {
+pub(super) fn note(outcome: io::Result<()>) {
     if let Err(error) = outcome {
         tracing::debug!(%error, "a step in keeping builds was left out");
     }

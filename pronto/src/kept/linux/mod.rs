@@ -5,6 +5,7 @@ mod entry;
 mod keeper;
 mod old_build;
 mod program;
+mod room;
 mod shelf;
 
 pub use entry::offer;

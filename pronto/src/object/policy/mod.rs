@@ -35,20 +35,57 @@ pub(super) struct Space {
     /// The base checkpoint and all that follows it, less parity.
     pub files: u64,
     pub image: u64,
+    pub cramp: Option<Cramp>,
+}
+
+/// What the room on the disk allows an object's files.
+#[derive(Clone, Copy, Debug)]
+pub(super) struct Cramp {
+    /// The part of them that is no log.
+    checkpoints: u64,
+    /// The log that makes a checkpoint due. Writers stop at twice as much.
+    share: u64,
+}
+
+impl Cramp {
+    /// `pool` is what its log could grow to before it reached the room that is kept for checkpoints.
+    ///
+    /// Most of that is left, since the log of an object that crashed stays until it is opened again.
+    pub fn new(checkpoints: u64, state: u64, pool: u64) -> Self {
+        let share = (pool / 4).min(state + pool / 16).max(MB / 16);
+        Self { checkpoints, share }
+    }
+
+    /// The most log between two looks at the room.
+    pub fn step(cramp: Option<Self>) -> u64 {
+        cramp.map_or(u64::MAX, |it| it.share / 4)
+    }
+
+    fn files(cramp: Option<Self>, shares: u64) -> u64 {
+        cramp.map_or(u64::MAX, |it| it.checkpoints + it.share * shares)
+    }
 }
 
 impl Space {
     /// The `files` that leave room for their parity and for the next snapshot. Writers stop there.
     pub fn ceiling(&self) -> u64 {
+        self.usual_ceiling().min(Cramp::files(self.cramp, 2))
+    }
+
+    /// The `files` from which on a checkpoint frees space, and writers are paced.
+    pub fn limit(&self) -> u64 {
+        self.usual_limit().min(Cramp::files(self.cramp, 1))
+    }
+
+    fn usual_ceiling(&self) -> u64 {
         // An image is the state as memory holds it, which a state of many small parts outgrows.
         let image = self.image.min(self.state / 2 * 3);
         (self.state / 100 * 385 + SLACK - image) / 104 * 100
     }
 
-    /// The `files` from which on a checkpoint frees space, and writers are paced.
-    pub fn limit(&self) -> u64 {
+    fn usual_limit(&self) -> u64 {
         let headroom = self.state / 4 + 32 * MB;
-        (self.state * 3 + 40 * MB).min(self.ceiling() - headroom)
+        (self.state * 3 + 40 * MB).min(self.usual_ceiling() - headroom)
     }
 
     /// Whether the next checkpoint is far enough off for an image to be of use.

@@ -7,7 +7,7 @@ fn backlog(heap_bytes: Option<u64>, checkpoint_bytes: u64, log_bytes: u64) -> Ba
         space: Space {
             state: GB,
             files: checkpoint_bytes + log_bytes,
-            image: 0,
+            ..Space::default()
         },
         heap_bytes,
         checkpoint_bytes,
@@ -29,6 +29,7 @@ fn the_ceiling_leaves_room_for_the_next_snapshot_within_five_times_the_state() {
                 state,
                 files: 0,
                 image,
+                cramp: None,
             };
             let peak = space.ceiling() / 100 * 104 + image + state / 100 * 115 + 160 * MB;
             assert!(peak <= 5 * state + 256 * MB, "{space:?}");

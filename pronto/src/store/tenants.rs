@@ -1,0 +1,44 @@
+//! Asks a store's objects for room on the disk, whether they are open or not.
+
+use super::registry::Seats;
+use crate::error::Result;
+use crate::journal::folder::Folder;
+use crate::journal::held;
+use crate::layout::Layout;
+use crate::object::{Sacrifice, Tenants};
+use crate::scrub;
+
+/// The objects of a store that is open for writing.
+pub struct Objects {
+    pub layout: Layout,
+    pub seats: Seats,
+    pub parity_percent: u8,
+}
+
+impl Objects {
+    fn ask_one(&self, mut folder: Folder, asker: &str, sacrifice: Sacrifice) -> Result<()> {
+        folder.object = held::current(&folder)?.name;
+        match self.seats.object(&folder.object) {
+            _ if folder.object == asker => Ok(()),
+            Some(object) => object.give_room(sacrifice),
+            // A checkpoint takes the type, which only an open object has.
+            None if sacrifice == Sacrifice::Log => Ok(()),
+            None => {
+                let shed = || scrub::shed(&folder, self.parity_percent);
+                self.seats.if_vacant(&folder.object, shed).unwrap_or(Ok(()))
+            }
+        }
+    }
+}
+
+impl Tenants for Objects {
+    fn ask(&self, asker: &str, sacrifice: Sacrifice, enough: &dyn Fn() -> bool) {
+        let folders = self.layout.object_folders().unwrap_or_default();
+        for folder in folders.into_iter().take_while(|_| !enough()) {
+            let path = folder.path.clone();
+            if let Err(error) = self.ask_one(folder, asker, sacrifice) {
+                tracing::debug!(?path, %error, "an object could give no room");
+            }
+        }
+    }
+}
