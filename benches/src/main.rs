@@ -49,7 +49,7 @@ struct Arguments {
     /// Where to write the tables, the charts and the CSV files.
     #[arg(long, value_name = "DIR", default_value_os_t = workspace().join("target/bench-results"))]
     out: PathBuf,
-    /// Put the results of the measures that run into docs/data, docs/charts and docs/performance.md.
+    /// Put the results into docs/data, docs/charts and docs/performance.md.
     #[arg(long, conflicts_with = "matching")]
     update_docs: bool,
     /// Run nothing, and rewrite the tables of docs/performance.md from docs/data.

@@ -1,4 +1,4 @@
-//! The service that `docs/guide.md` builds, over HTTP: run, stopped, killed, backed up and upgraded.
+//! The service that `docs/guide.md` builds: run, stopped, killed, backed up and upgraded.
 
 use std::collections::BTreeSet;
 use std::fs;

@@ -4,6 +4,7 @@ mod api;
 mod builds;
 mod format;
 mod guide;
+mod manual;
 mod moving;
 mod readme;
 mod upgrades;

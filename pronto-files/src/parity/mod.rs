@@ -1,7 +1,8 @@
 //! Sidecars: checksums and Reed-Solomon parity for a growing, immutable, synced prefix of a file.
 //!
 //! A [`Sidecar`] writes one, [`inspect`] checks a file against it and works out repairs, and
-//! [`Patched`] reads the file as repaired. `docs/internals/parity.md` has the layout and the arithmetic.
+//! [`Patched`] reads the file as repaired. `docs/internals/parity.md` has the layout and the
+//! arithmetic.
 //!
 //! A header names only records that are already durable, and nothing it names is overwritten until
 //! a later header is durable. A repair is offered only if its whole stripe then matches a digest.
