@@ -1,4 +1,4 @@
-//! openraft's types as we configure them, and the plain forms in which they are stored and sent.
+//! openraft's small types, and the plain forms in which they are stored and sent.
 //!
 //! No openraft type is ever serialised, so its releases cannot change our files or our protocol.
 
@@ -7,29 +7,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use openraft::{CommittedLeaderId, LogIdOptionExt};
 use serde::{Deserialize, Serialize};
 
-use crate::entry::{Calls, Entry};
-use crate::error::Outcome;
-use crate::machine::transfer::Transfer;
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Types;
-
-impl openraft::RaftTypeConfig for Types {
-    type D = Calls;
-    type R = Vec<Outcome>;
-    type NodeId = NodeId;
-    /// An address.
-    type Node = String;
-    type Entry = Entry;
-    type SnapshotData = Transfer;
-    type AsyncRuntime = openraft::TokioRuntime;
-    type Responder = openraft::impls::OneshotResponder<Self>;
-}
-
 /// Drawn at random when a node's folder is made. A node that lost its votes and its log has lost
 /// this too, so it cannot be taken for the voter that it was.
 pub type NodeId = u64;
-pub type Raft = openraft::Raft<Types>;
 pub type Metrics = openraft::RaftMetrics<NodeId, String>;
 pub type LogId = openraft::LogId<NodeId>;
 pub type Vote = openraft::Vote<NodeId>;

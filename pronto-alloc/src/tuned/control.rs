@@ -5,19 +5,66 @@
 //!
 //! Locks are taken in this order: `life`, lanes, `mappings`, the claims on addresses.
 
+use std::sync::Mutex;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
-use std::sync::{Mutex, MutexGuard};
 
 use super::arena::Arena;
+use super::extents::Extents;
 use super::frozen::Watch;
-use super::lane::{Held, LANES, Lane};
-use super::pages::{Ledger, Mappings};
-use super::space::Space;
-use super::{hazards, lock};
+use super::regions::Space;
 
-/// The lane for threads that have no other. It is held for one call at a time, under `life`.
-const SHARED: usize = LANES - 1;
+pub const LANES: usize = 64;
+
+/// The lock of one arena, and the blocks that wait for it.
+#[repr(align(64))]
+pub struct Lane {
+    busy: AtomicBool,
+    /// Set when a slab was emptied: the heap is shrinking, and cached blocks would pin others.
+    pub shrinking: AtomicBool,
+    pub returned: AtomicUsize,
+    /// Bytes allocated less bytes freed through this lane, wrapping. Only the sum means anything.
+    pub used: AtomicUsize,
+}
+
+impl Lane {
+    pub const fn new() -> Self {
+        Self {
+            busy: AtomicBool::new(false),
+            shrinking: AtomicBool::new(false),
+            returned: AtomicUsize::new(0),
+            used: AtomicUsize::new(0),
+        }
+    }
+
+    #[inline]
+    pub fn try_lock(&self) -> bool {
+        !self.busy.load(Relaxed) && !self.busy.swap(true, Acquire)
+    }
+
+    #[inline]
+    pub fn unlock(&self) {
+        self.busy.store(false, Release);
+    }
+}
+
+/// The large blocks, as the heap itself records them. All zeros is an empty one.
+#[repr(C)]
+pub struct Ledger {
+    pub extents: Extents,
+    /// Bytes handed out as large blocks and slabs.
+    pub taken: usize,
+    /// Roughly, the bytes freed since the last trim and not taken again.
+    pub idle: usize,
+}
+
+/// What this process has mapped.
+pub struct Mappings {
+    pub space: Space,
+    pub capturing: bool,
+    /// How many huge pages are being mended. Trims wait, or one could be filled again.
+    pub collapsing: usize,
+}
 
 /// The start of a heap's first region. All zeros is an empty heap.
 #[repr(C)]
@@ -37,8 +84,8 @@ pub enum Life {
 
 pub struct Control {
     /// Whether `life` is `Open`, for scopes, which do not take that lock.
-    open: AtomicBool,
-    home: AtomicUsize,
+    pub open: AtomicBool,
+    pub home: AtomicUsize,
     pub spilled: AtomicBool,
     pub huge_pages: AtomicBool,
     pub mapped: AtomicUsize,
@@ -47,8 +94,6 @@ pub struct Control {
     pub mappings: Mutex<Mappings>,
     pub watch: Watch,
 }
-
-static SPARE: Mutex<Vec<&'static Control>> = Mutex::new(Vec::new());
 
 impl Control {
     pub const fn new() -> Self {
@@ -69,29 +114,6 @@ impl Control {
         }
     }
 
-    /// A control with no heap. The thread must be outside every heap.
-    pub fn vacant() -> &'static Self {
-        let spare = lock(&SPARE).pop();
-        spare.unwrap_or_else(|| Box::leak(Box::new(Self::new())))
-    }
-
-    /// Lets threads in.
-    ///
-    /// # Safety
-    /// The mappings start with a valid header, for a heap with `used` bytes in live blocks.
-    pub unsafe fn open(&self, used: usize) {
-        let mut life = lock(&self.life);
-        self.home
-            .store(lock(&self.mappings).space.regions()[0].start, Relaxed);
-        self.lanes
-            .iter()
-            .for_each(|lane| lane.used.store(0, Relaxed));
-        self.lanes[SHARED].used.store(used, Relaxed);
-        self.spilled.store(false, Relaxed);
-        *life = Life::Open;
-        self.open.store(true, Release);
-    }
-
     #[inline]
     pub fn header(&self) -> *mut Header {
         self.home.load(Relaxed) as *mut Header
@@ -104,97 +126,5 @@ impl Control {
         });
         // A racing reader may see a free without its allocation.
         sum.cast_signed().max(0).cast_unsigned()
-    }
-
-    /// A lane for a scope: the one it had last if that is free, else the lowest, so that a heap
-    /// has no more arenas in use than it had threads inside at once.
-    #[inline]
-    pub fn attach(&'static self, last: &mut usize) -> Option<Held> {
-        if !self.lanes[*last].try_lock() {
-            *last = (0..SHARED).find(|&index| self.lanes[index].try_lock())?;
-        }
-        if !self.open.load(Acquire) {
-            self.lanes[*last].unlock();
-            return None;
-        }
-        // SAFETY: the lane is locked, and the heap was open after that. It is unmapped only by a
-        // thread that has closed it and then held every lane.
-        Some(unsafe { Held::new(self, *last) })
-    }
-
-    /// Runs one call on the shared lane, unless there is no heap.
-    #[cold]
-    pub fn visit<R>(&'static self, call: impl FnOnce(&mut Held) -> R) -> Option<R> {
-        let life = lock(&self.life);
-        if *life == Life::Vacant {
-            return None;
-        }
-        hazards::expect_faults();
-        // Others hold this lane only to return a block.
-        while !self.lanes[SHARED].try_lock() {
-            std::thread::yield_now();
-        }
-        // SAFETY: the lane is locked and `life` says that the heap is mapped.
-        let result = call(&mut unsafe { Held::new(self, SHARED) });
-        if *life == Life::Lingering && self.used() == 0 {
-            self.settle(life);
-        }
-        Some(result)
-    }
-
-    /// Holds every lane, with no block left in transit, unless a scope has one.
-    pub fn hold_all(&'static self, life: &MutexGuard<'_, Life>) -> Option<[Held; LANES]> {
-        if **life == Life::Vacant {
-            return None;
-        }
-        let locked = self.lanes.iter().take_while(|lane| lane.try_lock()).count();
-        if locked < LANES {
-            self.lanes[..locked].iter().for_each(Lane::unlock);
-            return None;
-        }
-        // SAFETY: every lane is locked and `life` says that the heap is mapped.
-        let mut all = std::array::from_fn(|index| unsafe { Held::new(self, index) });
-        all.iter_mut().for_each(Held::quiesce);
-        Some(all)
-    }
-
-    pub fn close(&'static self) {
-        let mut life = lock(&self.life);
-        *life = Life::Lingering;
-        self.open.store(false, Release);
-        self.settle(life);
-    }
-
-    /// Unmaps a lingering heap if nothing keeps it, or else shrinks it to what does.
-    pub fn settle(&'static self, mut life: MutexGuard<'_, Life>) {
-        if *life != Life::Lingering || lock(&self.mappings).capturing {
-            return;
-        }
-        let Some(mut all) = self.hold_all(&life) else {
-            return;
-        };
-        if self.used() > 0 {
-            all.iter_mut().for_each(Held::flush);
-            all.iter_mut().for_each(Held::quiesce);
-            return all[0].pages().trim_all();
-        }
-        // The heap is closed, so no scope can take a lane again.
-        drop(all);
-        *life = Life::Vacant;
-        drop(life);
-        // SAFETY: no block is live, no capture runs, and no lane can be held.
-        unsafe { self.recycle() };
-    }
-
-    /// Unmaps the heap and keeps the control for another.
-    ///
-    /// # Safety
-    /// The control is vacant and nothing uses its memory again.
-    pub unsafe fn recycle(&'static self) {
-        // SAFETY: the caller's promise.
-        unsafe { lock(&self.mappings).space.release() };
-        self.huge_pages.store(false, Relaxed);
-        let _outside = super::outside();
-        lock(&SPARE).push(self);
     }
 }

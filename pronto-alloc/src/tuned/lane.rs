@@ -8,48 +8,14 @@
 use std::alloc::Layout;
 use std::ptr;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicUsize};
 
 use super::arena::{self, Arena};
 use super::class::Class;
-use super::control::Control;
+use super::control::{Control, Lane};
 use super::extents::{GRAIN, SLAB};
 use super::os::HUGE_PAGE;
 use super::pages::Pages;
 use crate::Region;
-
-pub const LANES: usize = 64;
-
-#[repr(align(64))]
-pub struct Lane {
-    busy: AtomicBool,
-    /// Set when a slab was emptied: the heap is shrinking, and cached blocks would pin others.
-    shrinking: AtomicBool,
-    returned: AtomicUsize,
-    /// Bytes allocated less bytes freed through this lane, wrapping. Only the sum means anything.
-    pub used: AtomicUsize,
-}
-
-impl Lane {
-    pub const fn new() -> Self {
-        Self {
-            busy: AtomicBool::new(false),
-            shrinking: AtomicBool::new(false),
-            returned: AtomicUsize::new(0),
-            used: AtomicUsize::new(0),
-        }
-    }
-
-    #[inline]
-    pub fn try_lock(&self) -> bool {
-        !self.busy.load(Relaxed) && !self.busy.swap(true, Acquire)
-    }
-
-    #[inline]
-    pub fn unlock(&self) {
-        self.busy.store(false, Release);
-    }
-}
 
 /// A locked lane of a mapped heap. Dropping it unlocks the lane.
 pub struct Held {

@@ -2,6 +2,7 @@
 //!
 //! An allocation goes down through `route` (which heap), `lane` (which arena), `arena` (small
 //! blocks), `pages` and `extents` (large blocks and slabs), `space` (mappings) and `os`.
+//! All of them work on a heap's `control`, which `life` opens and closes.
 //! `capture` takes the copy-on-write picture: through `frozen`, `fault` and `chain`, or through
 //! `forked` where `hazards` finds that a fault could be fatal.
 //!
@@ -20,8 +21,10 @@ mod frozen;
 mod hazards;
 mod heap;
 mod lane;
+mod life;
 mod os;
 mod pages;
+mod regions;
 mod route;
 mod space;
 

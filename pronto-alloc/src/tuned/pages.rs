@@ -6,35 +6,16 @@
 use std::sync::MutexGuard;
 use std::sync::atomic::Ordering::Relaxed;
 
-use super::control::Control;
+use super::control::{Control, Ledger, Mappings};
 use super::extents::{Extents, GRAIN, SLAB};
 use super::lock;
 use super::os::{self, HUGE_PAGE, PageMap};
-use super::space::Space;
 use crate::{PAGE, Region};
 
 /// Freed bytes that a heap of any size may keep resident, so that a reused buffer stays warm.
 const KEEP: usize = 2 << 20;
 /// The most unused memory that is made resident ahead of a growing heap.
 const FRONTIER: usize = 10 << 20;
-
-/// The part of this layer that lives in the heap. All zeros is an empty one.
-#[repr(C)]
-pub struct Ledger {
-    extents: Extents,
-    /// Bytes handed out as large blocks and slabs.
-    taken: usize,
-    /// Roughly, the bytes freed since the last trim and not taken again.
-    idle: usize,
-}
-
-/// The part that belongs to this process.
-pub struct Mappings {
-    pub space: Space,
-    pub capturing: bool,
-    /// How many huge pages are being mended. Trims wait, or one could be filled again.
-    pub collapsing: usize,
-}
 
 pub struct Pages {
     heap: &'static Control,

@@ -12,6 +12,7 @@ use std::{io, ptr};
 
 use super::control::Control;
 use super::os::{self, Backing, HUGE_PAGE};
+use super::regions::{MAX_REGIONS, SMALL_HEAP, Space};
 use super::{lock, scramble};
 use crate::{PAGE, Region};
 
@@ -26,9 +27,6 @@ const RANGE: Region = Region {
 
 /// The least that is mapped at once.
 pub const STEP: usize = 256 << 10;
-/// A heap stays on small pages up to this size.
-const SMALL_HEAP: usize = 4 << 20;
-const MAX_REGIONS: usize = 128;
 const PROBES: usize = 512;
 
 struct Granule {
@@ -63,42 +61,7 @@ fn granules(region: Region) -> Option<&'static [Granule]> {
     inside.then(|| &TABLE[(region.start - FIRST) / GRANULE..=(region.end() - FIRST) / GRANULE])
 }
 
-/// One heap's mappings.
-#[derive(Clone)]
-pub struct Space {
-    regions: [Region; MAX_REGIONS],
-    count: usize,
-    /// Whether any mapping came from the reserved pool of huge pages.
-    pub reserved: bool,
-    /// Whether none may.
-    pub shuns_pool: bool,
-}
-
 impl Space {
-    pub const EMPTY: Self = Self {
-        regions: [Region { start: 0, len: 0 }; MAX_REGIONS],
-        count: 0,
-        reserved: false,
-        shuns_pool: false,
-    };
-
-    pub fn regions(&self) -> &[Region] {
-        &self.regions[..self.count]
-    }
-
-    pub fn mapped(&self) -> usize {
-        self.regions().iter().map(|region| region.len).sum()
-    }
-
-    pub fn is_large(&self) -> bool {
-        self.mapped() > SMALL_HEAP
-    }
-
-    /// The region that grows.
-    pub fn last(&self) -> Region {
-        self.regions().last().copied().unwrap_or_default()
-    }
-
     /// Maps at least `len` more bytes, anywhere.
     pub fn grow(&mut self, heap: &'static Control, len: usize) -> io::Result<Region> {
         match self.extend(heap, len) {

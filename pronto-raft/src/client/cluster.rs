@@ -1,4 +1,4 @@
-//! [`Cluster`]: where the nodes are, the thread that talks to them, and the changes of membership.
+//! [`Cluster`]: where the nodes are, and the changes of membership.
 
 use std::fmt;
 use std::sync::Arc;
@@ -6,10 +6,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 use serde::de::DeserializeOwned;
-use tokio::sync::oneshot;
 
 use super::Client;
 use super::link::Link;
+use super::reactor::Reactor;
 use super::seek::Seeker;
 use crate::error::{Error, Result};
 use crate::net::Tls;
@@ -27,37 +27,6 @@ pub struct Cluster {
     tls: Option<Tls>,
     timeout: Duration,
     reactor: Arc<Reactor>,
-}
-
-/// A thread that runs links until this is dropped.
-pub(super) struct Reactor {
-    pub runtime: tokio::runtime::Handle,
-    _stop: oneshot::Sender<()>,
-}
-
-impl Reactor {
-    fn start() -> std::io::Result<Self> {
-        let ((started, starting), (_stop, stopped)) =
-            (std::sync::mpsc::channel(), oneshot::channel());
-        std::thread::Builder::new()
-            .name("pronto-client".to_owned())
-            .spawn(move || {
-                match tokio::runtime::Builder::new_current_thread()
-                    .enable_all()
-                    .build()
-                {
-                    Ok(runtime) => {
-                        _ = started.send(Ok(runtime.handle().clone()));
-                        _ = runtime.block_on(stopped);
-                    }
-                    Err(error) => _ = started.send(Err(error)),
-                }
-            })?;
-        Ok(Self {
-            runtime: starting.recv().map_err(std::io::Error::other)??,
-            _stop,
-        })
-    }
 }
 
 impl Cluster {

@@ -10,7 +10,7 @@ use pronto_files::entropy::word as entropy;
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::{Instant, MissedTickBehavior};
 
-use super::cluster::Reactor;
+use super::reactor::Reactor;
 use super::seek::{Miss, PAUSE, Seeker};
 use crate::entry::Tag;
 use crate::error::{Error, Failure, Outcome, Result};

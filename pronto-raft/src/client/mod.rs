@@ -2,6 +2,7 @@
 
 mod cluster;
 mod link;
+mod reactor;
 mod seek;
 
 use std::fmt;

@@ -12,12 +12,30 @@ use openraft::{
 
 use super::Machine;
 use super::transfer::Transfer;
-use crate::consensus::{LogId, NodeId, Types, Vote};
-use crate::entry::Entry;
+use crate::consensus::{LogId, NodeId, Vote};
+use crate::entry::{Calls, Entry};
 use crate::error::{Error, Outcome, Result};
 
 /// The bytes of entries after which a message to a follower takes no more.
 const PAYLOAD: usize = 1 << 20;
+
+/// openraft as we configure it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Types;
+
+impl openraft::RaftTypeConfig for Types {
+    type D = Calls;
+    type R = Vec<Outcome>;
+    type NodeId = NodeId;
+    /// An address.
+    type Node = String;
+    type Entry = Entry;
+    type SnapshotData = Transfer;
+    type AsyncRuntime = openraft::TokioRuntime;
+    type Responder = openraft::impls::OneshotResponder<Self>;
+}
+
+pub type Raft = openraft::Raft<Types>;
 
 /// An error stops the node.
 pub type Stored<T> = Result<T, openraft::StorageError<NodeId>>;

@@ -10,10 +10,10 @@ use openraft::error::{CheckIsLeaderError, RaftError};
 use pronto_files::journal::entry::Facts;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 
-use super::clients::{Event, Events};
-use crate::consensus::Raft;
+use super::event::{Event, Events};
 use crate::entry::{Calls, Tag, Tagged};
 use crate::error::Outcome;
+use crate::machine::raft::Raft;
 
 /// The bytes of calls that may be waiting or on their way, each counted with its bookkeeping.
 const BACKLOG: usize = 64 << 20;

@@ -9,9 +9,10 @@ use tokio::task::JoinSet;
 use tokio::time::MissedTickBehavior;
 
 use super::batch::Proposal;
+use super::event::{Event, Events, Read};
 use super::members;
 use super::shared::Shared;
-use crate::error::{Error, Outcome};
+use crate::error::Error;
 use crate::machine::Machine;
 use crate::model::{self, MAX_VALUE};
 use crate::net::Connection;
@@ -22,23 +23,6 @@ use crate::value;
 const HIGH_WATER: usize = MAX_VALUE;
 /// The results of calls cannot be held back. A client that leaves this much unread is dropped.
 const MAX_UNSENT: usize = 64 << 20;
-
-/// What other tasks tell a connection. There is at most one for each open request.
-pub enum Event {
-    Done(u64, Outcome),
-    /// A batch of reads is over, but for these.
-    ReadsLeft(VecDeque<Read>),
-    /// This node cannot answer, and the client should ask another.
-    Deposed,
-}
-
-pub type Events = mpsc::UnboundedSender<Event>;
-
-pub struct Read {
-    serial: u64,
-    number: u16,
-    args: Vec<u8>,
-}
 
 struct Guest<'a> {
     shared: &'a Arc<Shared>,

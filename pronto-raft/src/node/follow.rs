@@ -8,9 +8,10 @@ use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, VoteRequest};
 use tokio::sync::{mpsc, oneshot};
 
 use super::shared::Shared;
-use crate::consensus::{Ballot, LogId, Types, count};
+use crate::consensus::{Ballot, LogId, count};
 use crate::entry::{Body, Entry};
 use crate::error::{Error, Result};
+use crate::machine::raft::Types;
 use crate::machine::transfer::{Heading, Transfer};
 use crate::net::message::{Order, Report};
 use crate::net::{self, Connection};

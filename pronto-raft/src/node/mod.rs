@@ -5,6 +5,7 @@
 
 mod batch;
 mod clients;
+mod event;
 mod follow;
 mod members;
 mod options;

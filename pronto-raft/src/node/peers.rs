@@ -18,10 +18,11 @@ use tokio::sync::{Semaphore, mpsc, oneshot};
 use tokio::task::JoinHandle;
 
 use super::Options;
-use crate::consensus::{LogId, NodeId, Types, Vote};
+use crate::consensus::{LogId, NodeId, Vote};
 use crate::entry::Entry;
 use crate::error::{Error, Result};
 use crate::machine::raft::Storage;
+use crate::machine::raft::Types;
 use crate::net::message::{Answer, Hello, Order, Report};
 use crate::net::{self, Connection};
 

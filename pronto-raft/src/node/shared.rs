@@ -8,10 +8,10 @@ use tokio::sync::{Mutex, Semaphore, watch};
 use super::Options;
 use super::batch::{Barrier, Proposer};
 use super::peers::{Network, Peers};
-use crate::consensus::{Metrics, NodeId, Raft, count};
+use crate::consensus::{Metrics, NodeId, count};
 use crate::error::{Error, Result};
 use crate::machine::Machine;
-use crate::machine::raft::Storage;
+use crate::machine::raft::{Raft, Storage};
 use crate::net::message::{Answer, Welcome};
 use crate::status::{Member, Role, Status};
 

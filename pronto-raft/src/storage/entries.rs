@@ -106,7 +106,10 @@ fn up_to(mut bytes: usize, entries: &mut Vec<Entry>) -> impl FnMut(Entry) -> boo
 }
 
 impl Files {
-    pub fn log_state(&self) -> openraft::LogState<crate::consensus::Types> {
+    pub fn log_state<C>(&self) -> openraft::LogState<C>
+    where
+        C: openraft::RaftTypeConfig<NodeId = crate::consensus::NodeId>,
+    {
         let window = self.window.lock();
         openraft::LogState {
             last_purged_log_id: window.purged,

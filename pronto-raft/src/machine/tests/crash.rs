@@ -149,7 +149,7 @@ fn act(
         Protect => Ok(files.log.protect()?),
     }?;
     assert_eq!(
-        count(files.log_state().last_log_id),
+        count(files.log_state::<crate::machine::raft::Types>().last_log_id),
         next.end(),
         "after {action:?}"
     );
@@ -177,7 +177,10 @@ fn run(machine: &Machine, seed: u64, allowed: &Allowed) -> Result<()> {
 /// Opens what a crash left, checks it, and shows that it takes and keeps another entry.
 fn check(disk: &SimDisk, (before, after): &(Promise, Promise), goes_on: bool) {
     let machine = open::<Diary>(disk.clone(), None, 1).unwrap();
-    let (files, state) = (&machine.files, machine.files.log_state());
+    let (files, state) = (
+        &machine.files,
+        machine.files.log_state::<crate::machine::raft::Types>(),
+    );
     let (first, end) = (count(state.last_purged_log_id), count(state.last_log_id));
     assert!([before.vote, after.vote].contains(&files.vote()));
     let is_allowed =

@@ -12,8 +12,9 @@ use pronto::__private::replica::resident::Resident;
 use pronto_files::storage::MemoryDisk;
 
 use super::{Diary, open};
-use crate::consensus::{LogId, Position, Types, Vote};
+use crate::consensus::{LogId, Position, Vote};
 use crate::entry::Entry;
+use crate::machine::raft::Types;
 use crate::machine::raft::{Storage, Stored};
 
 /// The suite starts some logs at index 1 or 2, and once appends below a snapshot. Raft does neither,
