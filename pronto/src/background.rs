@@ -6,11 +6,11 @@ use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io;
 use std::panic::{AssertUnwindSafe, catch_unwind};
-use std::sync::Arc;
 use std::thread::{Builder, JoinHandle};
 use std::time::{Duration, Instant};
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use crossbeam_channel::{Receiver, RecvTimeoutError, Sender};
+use parking_lot::Mutex;
 
 /// Snapshots run the user's serde code, which may count on a main thread's stack.
 const SNAPSHOT_STACK: usize = 16 << 20;
@@ -42,24 +42,28 @@ const LANES: [Lane; 5] = [
 
 type Job = Box<dyn FnOnce() + Send>;
 
-#[derive(Default)]
-struct Queue {
-    state: Mutex<Jobs>,
-    changed: Condvar,
+enum Message {
+    /// A job, and when it is due.
+    Job(Instant, Job),
+    Stop,
 }
 
-#[derive(Default)]
-struct Jobs {
-    /// By due time, then by order of arrival.
-    due: BTreeMap<(Instant, u64), Job>,
-    arrivals: u64,
-    stopped: bool,
+struct Queue {
+    sender: Sender<Message>,
+    receiver: Receiver<Message>,
+}
+
+impl Default for Queue {
+    fn default() -> Self {
+        let (sender, receiver) = crossbeam_channel::unbounded();
+        Self { sender, receiver }
+    }
 }
 
 /// The lanes of one store.
 #[derive(Default)]
 pub struct Background {
-    queues: [Arc<Queue>; LANES.len()],
+    queues: [Queue; LANES.len()],
     threads: Mutex<Vec<JoinHandle<()>>>,
 }
 
@@ -68,7 +72,7 @@ impl Background {
     pub fn start(&self) -> io::Result<()> {
         crate::thread::arenas::fit_to_address_space();
         for lane in LANES {
-            let queue = self.queues[lane as usize].clone();
+            let receiver = self.queues[lane as usize].receiver.clone();
             let builder = Builder::new().name(format!("pronto-{lane:?}").to_lowercase());
             let builder = match lane {
                 Lane::Snapshot | Lane::Brief => builder.stack_size(SNAPSHOT_STACK),
@@ -76,49 +80,33 @@ impl Background {
             };
             self.threads
                 .lock()
-                .push(builder.spawn(move || queue.serve())?);
+                .push(builder.spawn(move || serve(&receiver))?);
         }
         Ok(())
     }
 
     /// Runs `job` on `lane`, no sooner than `delay` from now.
     pub fn submit(&self, lane: Lane, delay: Duration, job: impl FnOnce() + Send + 'static) {
-        let queue = &self.queues[lane as usize];
-        let mut jobs = queue.state.lock();
-        jobs.arrivals += 1;
-        let key = (Instant::now() + delay, jobs.arrivals);
-        jobs.due.insert(key, Box::new(job));
-        let is_next = jobs
-            .due
-            .first_key_value()
-            .is_some_and(|(first, _)| *first == key);
-        drop(jobs);
-        if is_next {
-            queue.changed.notify_one();
-        }
+        let message = Message::Job(Instant::now() + delay, Box::new(job));
+        _ = self.queues[lane as usize].sender.send(message);
     }
 
     /// Runs what each lane has queued, in order of arrival, on this thread.
     #[cfg(feature = "simulator")]
     pub fn run_queued(&self) {
         for queue in &self.queues {
-            let mut jobs: Vec<_> = std::mem::take(&mut queue.state.lock().due)
-                .into_iter()
-                .collect();
-            jobs.sort_by_key(|((_, arrival), _)| *arrival);
-            jobs.into_iter().for_each(|(_, job)| job());
+            for message in Vec::from_iter(queue.receiver.try_iter()) {
+                if let Message::Job(_, job) = message {
+                    job();
+                }
+            }
         }
     }
 
-    /// Drops the queued jobs, and waits for the running ones and the threads to end.
+    /// Ends the threads once their running jobs are over, and waits for that.
     pub fn stop(&self) {
         for queue in &self.queues {
-            let mut jobs = queue.state.lock();
-            jobs.stopped = true;
-            let dropped = std::mem::take(&mut jobs.due);
-            drop(jobs);
-            queue.changed.notify_one();
-            drop(dropped);
+            _ = queue.sender.send(Message::Stop);
         }
         let threads = std::mem::take(&mut *self.threads.lock());
         // A waker that a lane calls may drop the store's last handle.
@@ -136,22 +124,23 @@ pub fn is_this_thread() -> bool {
     IS_LANE.get()
 }
 
-impl Queue {
-    fn serve(&self) {
-        IS_LANE.set(true);
-        let mut jobs = self.state.lock();
-        while !jobs.stopped {
-            match jobs.due.first_entry() {
-                None => self.changed.wait(&mut jobs),
-                Some(next) if next.key().0 > Instant::now() => {
-                    let due = next.key().0;
-                    self.changed.wait_until(&mut jobs, due);
-                }
-                Some(next) => {
-                    let job = AssertUnwindSafe(next.remove());
-                    if MutexGuard::unlocked(&mut jobs, || catch_unwind(job)).is_err() {
-                        tracing::error!("a background job panicked");
-                    }
+/// A message that has arrived comes before any job that is due, so none starts after a stop.
+fn serve(receiver: &Receiver<Message>) {
+    IS_LANE.set(true);
+    // By due time, then by order of arrival.
+    let mut jobs = BTreeMap::<(Instant, u64), Job>::new();
+    for arrival in 0.. {
+        let received = match jobs.first_key_value() {
+            Some((&(due, _), _)) => receiver.recv_deadline(due),
+            None => receiver.recv().map_err(RecvTimeoutError::from),
+        };
+        match received {
+            Ok(Message::Job(due, job)) => _ = jobs.insert((due, arrival), job),
+            Ok(Message::Stop) | Err(RecvTimeoutError::Disconnected) => return,
+            Err(RecvTimeoutError::Timeout) => {
+                let (_, job) = jobs.pop_first().expect("only a job sets a deadline");
+                if catch_unwind(AssertUnwindSafe(job)).is_err() {
+                    tracing::error!("a background job panicked");
                 }
             }
         }

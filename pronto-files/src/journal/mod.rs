@@ -37,15 +37,80 @@ fn half_at(bytes: &[u8], at: usize) -> Option<u32> {
     Some(u32::from_le_bytes(*bytes.get(at..)?.first_chunk()?))
 }
 
-/// Encodes one of our own records.
+/// Encodes one of our own records. They are plain enough for rmp-serde to give the codec's bytes.
 fn encode(record: &impl serde::Serialize) -> Vec<u8> {
-    let mut bytes = Vec::new();
-    pronto_codec::write_state(record, &mut bytes).expect("our records are shallow and plain");
-    bytes
+    let encoder = rmp_serde::Serializer::new(Vec::new()).with_struct_map();
+    let mut encoder = encoder.with_bytes(rmp_serde::config::BytesMode::ForceIterables);
+    record
+        .serialize(&mut encoder)
+        .expect("our records are shallow and plain");
+    encoder.into_inner()
 }
 
-/// Decodes one of our own records.
-fn decode<T: serde::de::DeserializeOwned + serde::Serialize>(mut bytes: &[u8]) -> Option<T> {
-    let len = bytes.len() as u64;
-    pronto_codec::read_state(&mut bytes, len, &[]).ok()
+/// Decodes one of our own records, which must take all of `bytes`.
+fn decode<T: serde::de::DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
+    rmp_serde::from_read(&mut bytes)
+        .ok()
+        .filter(|_| bytes.is_empty())
+}
+
+#[test]
+fn records_are_stored_as_any_other_value_is() {
+    use manifest::{CheckpointRef, ImageRef, Manifest, SegmentRef, Span, Writer};
+    let file = |kind| folder::FileId {
+        number: 300,
+        salt: u64::MAX,
+        kind,
+    };
+    let alias = pronto_codec::Alias {
+        owner: "A".into(),
+        name: "b".into(),
+        former: "c".into(),
+    };
+    let sealed = Some(Span {
+        after: 0,
+        entries: 1 << 16,
+        bytes: 1 << 32,
+    });
+    let manifest = Manifest {
+        name: "é".repeat(100),
+        generation: 1,
+        lineage: 1 << 63,
+        identity: Identity {
+            name: "A".into(),
+            versions: [("A".into(), [1, 2].into())].into(),
+            aliases: vec![alias],
+        },
+        clean: true,
+        checkpoints: vec![CheckpointRef {
+            file: file(folder::Kind::Checkpoint),
+            calls: 0,
+            size: 128,
+            hash: 7,
+        }],
+        segments: [sealed, None]
+            .map(|sealed| SegmentRef {
+                file: file(folder::Kind::Segment),
+                size: 8,
+                sealed,
+            })
+            .into(),
+        image: Some(ImageRef {
+            token: 1,
+            calls: 2,
+            size: 3,
+        }),
+        replica: Some(vec![0, 200, 0xc0]),
+        writer: Writer {
+            build: Some(0),
+            stack: 0,
+            until: None,
+        },
+    };
+    let mut bytes = Vec::new();
+    pronto_codec::write_state(&manifest, &mut bytes).unwrap();
+    assert_eq!(encode(&manifest), bytes);
+    assert_eq!(decode(&bytes), Some(manifest));
+    bytes.push(0);
+    assert_eq!(decode::<Manifest>(&bytes), None);
 }

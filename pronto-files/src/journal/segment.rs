@@ -16,6 +16,7 @@ pub const NOTE: usize = 8;
 
 /// A method as the build that wrote a segment knew it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 pub struct LoggedMethod {
     /// Its logged name.
     pub name: String,

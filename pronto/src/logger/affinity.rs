@@ -46,26 +46,31 @@ mod system {
 
     /// Keeps the calling thread on `cpus`, which came from [`allowed`], if the kernel agrees.
     pub fn confine(cpus: &[Cpu]) {
-        let mut mask: Mask = [0; _];
-        for Cpu(cpu) in cpus {
-            mask[cpu / WORD] |= 1 << (cpu % WORD);
-        }
-        if !may_ask(&mask) {
+        if !may_ask(cpus) {
             tracing::debug!(?cpus, "a seccomp filter forbids pinning a thread");
-        } else if !ask(&mask) {
+        } else if !ask(cpus) {
             let error = io::Error::last_os_error();
             tracing::debug!(%error, ?cpus, "could not pin a thread");
         }
     }
 
-    fn ask(mask: &Mask) -> bool {
+    fn ask(cpus: &[Cpu]) -> bool {
+        if let [Cpu(id)] = *cpus
+            && id < libc::CPU_SETSIZE as usize
+        {
+            return core_affinity::set_for_current(core_affinity::CoreId { id });
+        }
+        let mut mask: Mask = [0; _];
+        for Cpu(cpu) in cpus {
+            mask[cpu / WORD] |= 1 << (cpu % WORD);
+        }
         // SAFETY: the kernel reads at most the size given.
         unsafe { libc::sched_setaffinity(0, size_of::<Mask>(), mask.as_ptr().cast()) == 0 }
     }
 
     /// Whether this thread would live through [`ask`]. A seccomp filter may kill for it, and cannot
     /// be read, so a forked copy of the process goes first: once, unless filters are added.
-    fn may_ask(mask: &Mask) -> bool {
+    fn may_ask(cpus: &[Cpu]) -> bool {
         /// By the number of filters.
         static VERDICTS: Mutex<BTreeMap<u32, bool>> = Mutex::new(BTreeMap::new());
         let _outside = pronto_alloc::outside();
@@ -83,7 +88,7 @@ mod system {
             return true;
         };
         // SAFETY: the copy makes one system call.
-        let try_it = || unsafe { Twin::spawn(|| _ = ask(mask)) }.is_ok_and(Twin::survives);
+        let try_it = || unsafe { Twin::spawn(|| _ = ask(cpus)) }.is_ok_and(Twin::survives);
         *VERDICTS.lock().entry(filters).or_insert_with(try_it)
     }
 }

@@ -6,81 +6,34 @@
 
 #![allow(unsafe_code)]
 
-use super::{is_unsupported, lacking, platform, retry_raw, sync};
+use super::{is_unsupported, lacking, platform, retry, sync};
 use crate::storage::{Mapping, Pace, Pacing, Pager, Route, assert_within, assert_word};
+use memmap2::{Advice, MmapOptions, MmapRaw};
 use std::ops::Range;
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
-use std::{fs, io, ptr};
+use std::{fs, io};
 
-/// Mapped addresses, which are unmapped on drop.
-pub(super) struct Region {
-    start: *mut u8,
-    size: usize,
-    page: usize,
+/// An ordinary shared mapping of the first `size` bytes of `file`.
+pub(super) fn shared(file: &fs::File, size: usize) -> io::Result<MmapRaw> {
+    MmapOptions::new().len(size).map_raw(file)
 }
 
-// SAFETY: a region is an address range that belongs to no thread. Its methods only hand addresses
-// to the kernel.
-unsafe impl Send for Region {}
-// SAFETY: as above.
-unsafe impl Sync for Region {}
-
-impl Region {
-    /// Maps `file` with `flags`, which ask for some kind of shared mapping at any address.
-    pub(super) fn map(file: &fs::File, size: usize, flags: libc::c_int) -> io::Result<Self> {
-        assert_eq!(flags & libc::MAP_FIXED, 0);
-        let protection = libc::PROT_READ | libc::PROT_WRITE;
-        let fd = file.as_raw_fd();
-        // SAFETY: the kernel picks unused addresses, so no existing memory changes.
-        let start = unsafe { libc::mmap(ptr::null_mut(), size, protection, flags, fd, 0) };
-        if start == libc::MAP_FAILED {
-            return Err(io::Error::last_os_error());
-        }
-        // SAFETY: `sysconf` has no preconditions.
-        let page = unsafe { libc::sysconf(libc::_SC_PAGESIZE) } as usize;
-        let start = start.cast();
-        Ok(Self { start, size, page })
-    }
-
-    /// The address and length of `range`, widened to begin on a page.
-    fn pages(&self, range: Range<usize>) -> (*mut libc::c_void, usize) {
-        assert_within(range.start, range.len(), self.size);
-        let first = range.start - range.start % self.page;
-        let len = range.start - first + range.len();
-        (self.start.wrapping_add(first).cast(), len)
-    }
-
-    /// Tells the kernel how `range` will be used.
-    ///
-    /// # Safety
-    ///
-    /// `advice` must be of a kind that changes no byte and unmaps nothing.
-    pub(super) unsafe fn advise(&self, range: Range<usize>, advice: libc::c_int) -> io::Result<()> {
-        let (start, len) = self.pages(range);
-        // SAFETY: the pages are ours, and the caller vouches for the advice.
-        retry_raw(|| unsafe { libc::madvise(start, len, advice) })
-    }
-
-    /// Writes `range` back and waits for it.
-    pub(super) fn msync(&self, range: Range<usize>) -> io::Result<()> {
-        let (start, len) = self.pages(range);
-        // SAFETY: the pages are ours, and writing them back changes none of them.
-        retry_raw(|| unsafe { libc::msync(start, len, libc::MS_SYNC) })
-    }
+/// Writes `range` back and waits for it.
+pub(super) fn flush(region: &MmapRaw, range: Range<usize>) -> io::Result<()> {
+    assert_within(range.start, range.len(), region.len());
+    retry(|| region.flush_range(range.start, range.len()))
 }
 
-impl Drop for Region {
-    fn drop(&mut self) {
-        // SAFETY: the writer and every pager hold the region, so nothing can use it any more.
-        unsafe { libc::munmap(self.start.cast(), self.size) };
-    }
+/// Tells the kernel how `range` will be used.
+pub(super) fn advise(region: &MmapRaw, range: Range<usize>, advice: Advice) -> io::Result<()> {
+    assert_within(range.start, range.len(), region.len());
+    retry(|| region.advise_range(advice, range.start, range.len()))
 }
 
 /// Fails if `file` cannot have a shared mapping, and never for want of memory. It may be empty.
 pub(super) fn probe(file: &fs::File) -> io::Result<()> {
-    match Region::map(file, 1, libc::MAP_SHARED).map_err(explain) {
+    match shared(file, 1).map_err(explain) {
         Err(error) if error.kind() == io::ErrorKind::Unsupported => Err(error),
         _ => Ok(()),
     }
@@ -132,7 +85,7 @@ impl OsMapping {
         drive: Option<Arc<fs::File>>,
     ) -> io::Result<Self> {
         let (pages, stores) = platform::map(file, size, pace).map_err(explain)?;
-        let (start, size) = (pages.region.start, pages.region.size);
+        let (start, size) = (pages.region.as_mut_ptr(), pages.region.len());
         let pager: Arc<dyn Pager> = match drive {
             Some(drive) => Arc::new(Flushed { pages, drive }),
             None if pages.gains_by_paving() => Arc::new(Pacing::REAL.pave(pages, size)),

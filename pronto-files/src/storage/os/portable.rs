@@ -2,8 +2,9 @@
 
 #![allow(unsafe_code)]
 
-use super::mapping::Region;
+use super::mapping::{advise, flush, shared};
 use crate::storage::{Pace, Pager, Route};
+use memmap2::{Advice, MmapRaw};
 use std::ops::Range;
 use std::{fs, io};
 
@@ -19,12 +20,12 @@ pub(super) fn write_back(_: &fs::File, _: Range<u64>) -> io::Result<()> {
 pub(super) fn forget_cached(_: &fs::File) {}
 
 pub(super) fn map(file: &fs::File, size: usize, _: Pace) -> io::Result<(Pages, Stores)> {
-    let region = Region::map(file, size, libc::MAP_SHARED)?;
+    let region = shared(file, size)?;
     Ok((Pages { region }, Stores))
 }
 
 pub(super) struct Pages {
-    pub(super) region: Region,
+    pub(super) region: MmapRaw,
 }
 
 impl Pages {
@@ -36,12 +37,11 @@ impl Pages {
 
 impl Pager for Pages {
     fn prefault(&self, range: Range<usize>) {
-        // SAFETY: this advice only reads pages in. It is a hint, so a failure costs only time.
-        let _ = unsafe { self.region.advise(range, libc::MADV_WILLNEED) };
+        _ = advise(&self.region, range, Advice::WillNeed);
     }
 
     fn sync(&self, range: Range<usize>) -> io::Result<()> {
-        self.region.msync(range)
+        flush(&self.region, range)
     }
 }
 

@@ -8,15 +8,18 @@ mod stores;
 
 pub(super) use stores::Stores;
 
-use super::{is_unsupported, mapping::Region, retry_raw};
+use super::mapping::{advise, flush, shared};
+use super::{is_unsupported, retry_raw};
 use crate::storage::{Pace, Pager};
+use memmap2::{Advice, MmapRaw};
 use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::Path;
-use std::{fs, io};
+use std::{fs, io, ptr};
 use stores::Medium;
 
+const PAGE: usize = 4 << 10;
 const HUGE_PAGE: usize = 2 << 20;
 
 /// A writer that syncs less than this at a time is better off with small pages.
@@ -53,8 +56,7 @@ pub(super) fn forget_cached(file: &fs::File) {
 }
 
 pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages, Stores)> {
-    let direct = Region::map(file, size, libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC);
-    let (region, medium) = match direct {
+    let (region, medium) = match map_direct(file, size) {
         Ok(region) if domain::covers_caches(Path::new("/sys"), file.metadata()?.dev()) => {
             (region, Medium::PersistentCaches)
         }
@@ -69,30 +71,51 @@ pub(super) fn map(file: &fs::File, size: usize, pace: Pace) -> io::Result<(Pages
     Ok((pages, Stores::best(medium)))
 }
 
+/// Maps persistent memory. memmap2 cannot ask for `MAP_SYNC`, so this replaces a mapping of its own.
+fn map_direct(file: &fs::File, size: usize) -> io::Result<MmapRaw> {
+    const DIRECT: libc::c_int = libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC;
+    let (access, descriptor) = (libc::PROT_READ | libc::PROT_WRITE, file.as_raw_fd());
+    // A refused replacement would leave a hole, so the file system is asked first.
+    // SAFETY: the kernel picks unused addresses, which are given back unused.
+    unsafe {
+        match libc::mmap(ptr::null_mut(), PAGE, access, DIRECT, descriptor, 0) {
+            libc::MAP_FAILED => return Err(io::Error::last_os_error()),
+            trial => libc::munmap(trial, PAGE),
+        };
+    }
+    let region = shared(file, size)?;
+    let (start, flags) = (region.as_mut_ptr().cast(), DIRECT | libc::MAP_FIXED);
+    // SAFETY: the addresses are the region's, which nothing has used, and get the same bytes.
+    if unsafe { libc::mmap(start, size, access, flags, descriptor, 0) } == libc::MAP_FAILED {
+        let error = io::Error::last_os_error();
+        // They may be another thread's by now.
+        std::mem::forget(region);
+        return Err(error);
+    }
+    Ok(region)
+}
+
 /// Maps through the page cache, which is dirtied and written back in folios of up to 2 MB.
 /// Large ones cost far less CPU per byte, and small ones far less I/O per sync.
-fn map_cached(file: &fs::File, size: usize, pace: Pace) -> io::Result<Region> {
-    let region = Region::map(file, size, libc::MAP_SHARED)?;
-    // SAFETY: all this advice only steers caching, so a refusal costs only time.
-    unsafe {
-        let is_sized = match pace {
-            Pace::Synced => {
-                // Reading the file may have left large folios behind. This drops the clean ones.
-                libc::posix_fadvise(file.as_raw_fd(), 0, 0, libc::POSIX_FADV_DONTNEED);
-                true
-            }
-            Pace::Bulk => size >= HUGE_PAGE && region.advise(0..size, libc::MADV_HUGEPAGE).is_ok(),
-        };
-        if is_sized {
-            // No read-ahead: a fault brings in one page, small or huge.
-            let _ = region.advise(0..size, libc::MADV_RANDOM);
+fn map_cached(file: &fs::File, size: usize, pace: Pace) -> io::Result<MmapRaw> {
+    let region = shared(file, size)?;
+    let is_sized = match pace {
+        Pace::Synced => {
+            // Reading the file may have left large folios behind.
+            forget_cached(file);
+            true
         }
+        Pace::Bulk => size >= HUGE_PAGE && advise(&region, 0..size, Advice::HugePage).is_ok(),
+    };
+    if is_sized {
+        // No read-ahead: a fault brings in one page, small or huge.
+        _ = advise(&region, 0..size, Advice::Random);
     }
     Ok(region)
 }
 
 pub(super) struct Pages {
-    pub(super) region: Region,
+    pub(super) region: MmapRaw,
     /// `None` if the page cache is bypassed.
     pace: Option<Pace>,
 }
@@ -105,25 +128,23 @@ impl Pages {
 
 impl Pager for Pages {
     fn prefault(&self, range: Range<usize>) {
-        // SAFETY: both kinds of advice fault pages in and store nothing.
-        unsafe {
-            let populated = self.region.advise(range.clone(), libc::MADV_POPULATE_WRITE);
-            // Before Linux 5.14. Touching the pages instead would race with the writer.
-            if populated.is_err_and(|error| is_unsupported(&error)) {
-                let _ = self.region.advise(range, libc::MADV_WILLNEED);
-            }
+        let populated = advise(&self.region, range.clone(), Advice::PopulateWrite);
+        // Before Linux 5.14. Touching the pages instead would race with the writer.
+        if populated.is_err_and(|error| is_unsupported(&error)) {
+            _ = advise(&self.region, range, Advice::WillNeed);
         }
     }
 
     fn sync(&self, range: Range<usize>) -> io::Result<()> {
-        self.region.msync(range.clone())?;
+        flush(&self.region, range.clone())?;
         if self.pace == Some(Pace::Bulk) && (1..TRICKLE).contains(&range.len()) {
             // Otherwise each entry of a slow writer would rewrite the whole folio around it.
+            let last = self
+                .region
+                .as_mut_ptr()
+                .wrapping_add((range.end - 1) / PAGE * PAGE);
             // SAFETY: this advice only ages a page, for which Linux splits the folio that holds it.
-            let _ = unsafe {
-                self.region
-                    .advise(range.end - 1..range.end, libc::MADV_COLD)
-            };
+            unsafe { libc::madvise(last.cast(), PAGE, libc::MADV_COLD) };
         }
         Ok(())
     }
