@@ -86,8 +86,11 @@ pub fn leaving_no_trace<T, E>(
     recover: impl FnOnce() -> Result<T, E>,
 ) -> Result<T, E> {
     let path = Folder { disk, dir }.watch(token);
-    let opened = disk.open(&path, Access::Read).map(drop);
-    let is_new = opened.is_err_and(|error| error.kind() == ErrorKind::NotFound);
+    // It is never synced, so a power cut can leave its file without it.
+    let is_new = match disk.open(&path, Access::Read).and_then(|file| file.size()) {
+        Ok(size) => size == 0,
+        Err(error) => error.kind() == ErrorKind::NotFound,
+    };
     recover().inspect_err(|_| _ = is_new.then(|| disk.remove(&path)))
 }
 

@@ -109,10 +109,9 @@ fn open_damaged(run: &mut Run, object: usize, harmed: &[PathBuf]) -> Result<Outc
         bail!(error)
     };
     ensure!(harmed.contains(path), "another file is blamed: {error}");
-    ensure!(
-        contents(&run.disk)? == before,
-        "a file was changed before: {error}"
-    );
+    let after = contents(&run.disk)?;
+    let changed = (before.keys().chain(after.keys())).find(|it| before.get(*it) != after.get(*it));
+    ensure!(changed.is_none(), "{changed:?} was changed before: {error}");
     Ok(Outcome::Refused)
 }
 
