@@ -1,7 +1,7 @@
 //! The identity of the running program. Layouts of types hold only within one.
 //!
 //! It covers the executable and, if Pronto is in a shared library, that library. Each counts by
-//! its GNU build id, or by its code and constants if it has none.
+//! its GNU build id, or by its code and data if it has none.
 
 #![allow(unsafe_code)]
 
@@ -29,8 +29,10 @@ use elf::identify;
 
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 mod elf {
-    use std::ffi::{c_int, c_void};
-    use std::slice;
+    use std::ffi::{CStr, OsStr, c_int, c_void};
+    use std::os::unix::ffi::OsStrExt;
+    use std::os::unix::fs::FileExt;
+    use std::{fs, io, slice};
 
     use libc::{Elf64_Phdr, PF_R, PF_W, PT_LOAD, PT_NOTE, dl_phdr_info};
     use xxhash_rust::xxh3::Xxh3;
@@ -86,13 +88,29 @@ mod elf {
             search.hash.update(id);
             return 0;
         }
-        for header in of_type(PT_LOAD).filter(|header| header.p_flags & PF_W == 0) {
-            match header.p_flags & PF_R {
-                0 => search.unknown = true,
-                _ => search.hash.update(bytes(header)),
+        let path = match search.modules {
+            1 => c"/proc/self/exe",
+            // SAFETY: the loader's name for a library is a string.
+            _ => unsafe { CStr::from_ptr((*info).dlpi_name) },
+        };
+        for header in of_type(PT_LOAD) {
+            // A constant that holds a pointer is in a writable segment, which the loader has changed.
+            if header.p_flags & (PF_R | PF_W) == PF_R {
+                search.hash.update(bytes(header));
+            } else if let Ok(stored) = as_stored(path, header) {
+                search.hash.update(&stored);
+            } else {
+                search.unknown = true;
             }
         }
         0
+    }
+
+    fn as_stored(path: &CStr, header: &Elf64_Phdr) -> io::Result<Vec<u8>> {
+        let mut bytes = vec![0; header.p_filesz as usize];
+        let file = fs::File::open(OsStr::from_bytes(path.to_bytes()))?;
+        file.read_exact_at(&mut bytes, header.p_offset)
+            .map(|()| bytes)
     }
 
     /// A note is three words (the lengths of its name and value, and its type), then both, aligned.

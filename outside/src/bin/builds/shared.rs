@@ -16,6 +16,9 @@ use serde::{Deserialize, Serialize};
 #[global_allocator]
 static ALLOCATOR: pronto::Allocator = unsafe { pronto::Allocator::new(std::alloc::System) };
 
+/// A constant with a pointer in it, for a test to edit.
+static PRICES: (&str, [u8; 12]) = ("tea", *b"costs 3 cent");
+
 static SET_BY_MAIN: AtomicU32 = AtomicU32::new(0);
 
 /// Its operations do what no operation should.
@@ -92,6 +95,7 @@ pub fn visit<H: Handle<State: Debug + Default>>(
 }
 
 pub fn run(program: fn(&Store, &str, bool) -> pronto::Result<String>) -> ExitCode {
+    std::hint::black_box(&PRICES);
     SET_BY_MAIN.store(7, Ordering::Relaxed);
     let args: Vec<String> = std::env::args().skip(1).collect();
     let (has, trade) = (
@@ -122,6 +126,9 @@ pub fn run(program: fn(&Store, &str, bool) -> pronto::Result<String>) -> ExitCod
         }
         if has("--wait") {
             _ = std::io::stdin().read_to_end(&mut Vec::new());
+        }
+        if has("--exit") {
+            std::process::exit(0);
         }
         if has("--kill") {
             // SAFETY: it only sends a signal to this process.

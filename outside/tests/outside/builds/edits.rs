@@ -136,3 +136,25 @@ fn calls_that_count_on_main_are_replayed_by_the_build_whose_main_has_run() {
     said.has(&["pokes: 7", "foreign 1", "divergence None"]);
     said.warns("its own replay went otherwise");
 }
+
+#[test]
+fn without_a_build_id_a_constant_in_a_table_still_makes_another_build() {
+    let site = Site::built();
+    let edit = |from: &[u8], to: &[u8]| {
+        let mut bytes = std::fs::read(site.path("app")).unwrap();
+        let at = bytes.windows(from.len()).position(|it| it == from).unwrap();
+        bytes[at..][..to.len()].copy_from_slice(to);
+        std::fs::write(site.path("edited"), bytes).unwrap();
+        site.build("edited");
+    };
+    edit(b"\x03\0\0\0GNU\0", b"\x7f");
+    site.run("trade till --kill");
+    site.run("show till --keep-none --read-only")
+        .has(&["foreign 0"]);
+    edit(b"costs 3 cent", b"costs 4");
+    site.run("show till --keep-none --read-only")
+        .has(&["foreign 1"]);
+    site.run("show till")
+        .is_quiet()
+        .has(&["replayed 1 foreign 0"]);
+}
