@@ -8,7 +8,8 @@ use std::sync::Arc;
 
 use openraft::RaftLogId;
 use openraft::entry::{FromAppData, RaftEntry, RaftPayload};
-use pronto::__private::{Method, Outcome};
+use pronto::replica::Method;
+use pronto_files::journal::Outcome;
 use pronto_files::journal::entry::{BATCH, Call, Facts};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

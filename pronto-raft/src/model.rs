@@ -1,13 +1,10 @@
 //! The user's type, erased. Everything else in a node is compiled once, whatever it replicates.
 
-use std::panic::{AssertUnwindSafe, catch_unwind};
-
-use pronto::__private::replica::resident::{self, Resident};
-use pronto::__private::replica::stored::{self, Written};
-use pronto::__private::replica::{Frame, Mode, check_type};
-use pronto::__private::{Callee, Dispatched, Identity, Keys, Method, Remote};
+use pronto::replica::{self, Callee, Dispatched, Keys, Method, Remote, Resident, Storable};
 use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
-use pronto_files::journal::folder::{FileId, Folder};
+use pronto_files::journal::Identity;
+use pronto_files::journal::entry::Facts;
+use pronto_files::journal::folder::Folder;
 use pronto_files::journal::manifest::CheckpointRef;
 
 use crate::entry::{OWN_METHODS, Tagged};
@@ -23,14 +20,7 @@ const MAX_MESSAGE: usize = 1000;
 pub trait State: Send + Sync {
     fn run(&mut self, method: u16, args: &[u8], out: &mut ArgsWriter<'_>) -> Dispatched;
     fn run_shared(&self, callee: Callee, args: &[u8], out: &mut ArgsWriter<'_>) -> Dispatched;
-    /// `None` if it is larger than `limit`.
-    fn write<'a>(
-        &self,
-        folder: &'a Folder,
-        file: FileId,
-        calls: u64,
-        limit: u64,
-    ) -> pronto::Result<Option<Written<'a>>>;
+    fn storable(&self) -> &dyn Storable;
 }
 
 impl<T: Remote> State for Resident<T> {
@@ -42,14 +32,8 @@ impl<T: Remote> State for Resident<T> {
         self.state().run_shared(callee, ArgsReader::new(args), out)
     }
 
-    fn write<'a>(
-        &self,
-        folder: &'a Folder,
-        file: FileId,
-        calls: u64,
-        limit: u64,
-    ) -> pronto::Result<Option<Written<'a>>> {
-        stored::write_within(folder, file, calls, self.state(), limit)
+    fn storable(&self) -> &dyn Storable {
+        self.state()
     }
 }
 
@@ -63,8 +47,6 @@ pub struct Model {
     pub table: Vec<Method>,
     pub check_type: fn(&str, &Identity) -> pronto::Result<()>,
     pub read: fn(&Folder, CheckpointRef) -> pronto::Result<Box<dyn State>>,
-    /// Syncs a checkpoint and reads it back.
-    pub finish: fn(Written<'_>, u8) -> pronto::Result<CheckpointRef>,
     /// This build's number for each of the cluster's.
     own_numbers: Vec<u16>,
     keys: fn(u16, ArgsReader<'_>, &mut Keys) -> Result<bool, codec::Error>,
@@ -77,13 +59,8 @@ impl Model {
         Self {
             schema: Schema::of::<T>(),
             table: OWN_METHODS.into_iter().chain(methods).collect(),
-            check_type: check_type::<T>,
-            read: |folder, checkpoint| {
-                Ok(Box::new(
-                    stored::read::<T>(folder, checkpoint, None)?.resident,
-                ))
-            },
-            finish: |written, parity_percent| written.finish::<T>(parity_percent),
+            check_type: replica::check_type::<T>,
+            read: |folder, checkpoint| Ok(Box::new(replica::load::<T>(folder, checkpoint)?)),
             own_numbers,
             keys: T::keys,
         }
@@ -103,42 +80,44 @@ impl Model {
 
     /// Runs a call alone.
     pub fn run(&self, state: &mut dyn State, call: &Tagged<'_>) -> Result<Outcome, Panic> {
-        let _frame = Frame::enter(Mode::Replaying, Some(call.facts));
-        outcome_of(|out| state.run(self.own_number(call), call.args, out))
+        outcome_of(Some(call.facts), |out| {
+            state.run(self.own_number(call), call.args, out)
+        })
     }
 
     /// Runs a call that has keys, beside others.
     pub fn run_shared(&self, state: &dyn State, call: &Tagged<'_>) -> Result<Outcome, Panic> {
-        let _frame = Frame::enter(Mode::Replaying, Some(call.facts));
-        outcome_of(|out| state.run_shared(Callee::Operation(self.own_number(call)), call.args, out))
+        outcome_of(Some(call.facts), |out| {
+            state.run_shared(Callee::Operation(self.own_number(call)), call.args, out)
+        })
     }
 
     /// Leaves the keys of a call in `keys`. Returns `false` if it may touch anything.
     pub fn keys(&self, call: &Tagged<'_>, keys: &mut Keys) -> bool {
         keys.hashes.clear();
-        let _frame = Frame::enter(Mode::Replaying, Some(call.facts));
         let find = || (self.keys)(self.own_number(call), ArgsReader::new(call.args), keys);
-        matches!(catch_unwind(AssertUnwindSafe(find)), Ok(Ok(true)))
+        matches!(replica::run(Some(call.facts), find), Ok(Ok(true)))
     }
 }
 
 /// Runs a read.
 pub fn read(state: &dyn State, read: u16, args: &[u8]) -> Outcome {
-    outcome_of(|out| state.run_shared(Callee::Read(read), args, out))
+    outcome_of(None, |out| state.run_shared(Callee::Read(read), args, out))
         .unwrap_or_else(|Panic(message)| Err(Failure::Panicked(message)))
 }
 
-fn outcome_of(run: impl FnOnce(&mut ArgsWriter<'_>) -> Dispatched) -> Result<Outcome, Panic> {
+fn outcome_of(
+    facts: Option<Facts>,
+    run: impl FnOnce(&mut ArgsWriter<'_>) -> Dispatched,
+) -> Result<Outcome, Panic> {
     let brief = |text: String| text.chars().take(MAX_MESSAGE).collect();
     let mut result = Vec::new();
-    let ran = catch_unwind(AssertUnwindSafe(|| run(&mut ArgsWriter::new(&mut result))));
-    Ok(
-        match ran.map_err(|payload| Panic(brief(resident::message(&*payload))))? {
-            Err(error) => Err(Failure::Arguments(brief(error.to_string()))),
-            Ok(Err(error)) => Err(Failure::ResultLost(brief(error.to_string()))),
-            Ok(Ok(())) => within_limit(result).map_err(Failure::ResultLost),
-        },
-    )
+    let ran = replica::run(facts, || run(&mut ArgsWriter::new(&mut result)));
+    Ok(match ran.map_err(|message| Panic(brief(message)))? {
+        Err(error) => Err(Failure::Arguments(brief(error.to_string()))),
+        Ok(Err(error)) => Err(Failure::ResultLost(brief(error.to_string()))),
+        Ok(Ok(())) => within_limit(result).map_err(Failure::ResultLost),
+    })
 }
 
 /// Refuses a value that no frame could carry.

@@ -4,7 +4,8 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pronto::__private::{Identity, Method, Remote, identity};
+use pronto::replica::{Method, Remote, identity};
+use pronto_files::journal::Identity;
 use serde::{Deserialize, Serialize};
 
 /// Fingerprints by name.

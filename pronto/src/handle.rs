@@ -1,6 +1,7 @@
 //! The calls that every handle has, whatever its type.
 
-use crate::error::{Error, Result};
+use pronto_files::error::{Error, Result};
+
 use crate::object::{Object, Pending, ReadGuard};
 use crate::report::{Recovery, Stats};
 use crate::state::Root;
@@ -32,7 +33,7 @@ pub trait Handle: Wrapper {
     /// meanwhile is an error.
     #[inline(always)]
     fn read(&self) -> Result<ReadGuard<'_, Self::State>> {
-        self.object().core.read()
+        self.object().core.calls.read()
     }
 
     /// Makes the calls in `body` on this object all or nothing, with one entry and one sync.
@@ -66,7 +67,7 @@ pub trait Handle: Wrapper {
     /// # Ok::<(), pronto::Error>(())
     /// ```
     fn batch<R>(&self, body: impl FnOnce(&Self) -> Result<R>) -> Result<R> {
-        self.object().core.batch(|| body(self))
+        self.object().core.calls.batch(|| body(self))
     }
 
     /// As [`batch`](Handle::batch), with an error type of your own. Any `Err` from `body` undoes the
@@ -113,7 +114,7 @@ pub trait Handle: Wrapper {
     /// # }
     /// ```
     fn defer<R>(&self, body: impl FnOnce(&Self) -> Result<R>) -> Pending<R> {
-        self.object().core.defer(|| body(self))
+        self.object().core.calls.defer(|| body(self))
     }
 
     /// Runs the steps of the [`Task`] that `task` picks from the state, until none is left.
@@ -136,30 +137,30 @@ pub trait Handle: Wrapper {
     /// Bounds replay by the calls made from now on: writes an image where the object can have one,
     /// and else a checkpoint. Operations pause only while an image starts.
     fn snapshot(&self) -> Result<()> {
-        self.object().core.snapshot()
+        self.object().core.snapshots.snapshot()
     }
 
     /// Writes the live state in serde form, reads it back, and deletes the log that it covers.
     /// Operations go on meanwhile, after a brief pause.
     fn checkpoint(&self) -> Result<()> {
-        self.object().core.checkpoint()
+        self.object().core.snapshots.checkpoint()
     }
 
     /// Replays the log on a second copy, and returns [`Error::Diverged`] if
     /// that differs from the live state. The order of hash maps and sets plays no part.
     fn verify(&self) -> Result<()> {
-        self.object().core.verify()
+        self.object().core.verify(&false.into())
     }
 
     /// In a read-only store, applies the calls that the writer has made since, and returns how many.
     /// Anywhere else it returns 0.
     fn catch_up(&self) -> Result<u64> {
-        self.object().core.catch_up()
+        self.object().core.memory.catch_up()
     }
 
     /// How the object was opened.
     fn recovery(&self) -> Recovery {
-        self.object().core.recovery()
+        self.object().core.memory.recovery.clone()
     }
 
     /// The object's figures.

@@ -48,49 +48,55 @@ extern crate self as pronto;
 #[doc(hidden)]
 pub mod __hints;
 mod background;
-mod chance;
 mod failure;
 mod fork;
 mod handle;
 mod kept;
+mod locks;
 mod logger;
 mod object;
+mod operation;
 mod options;
+#[doc(hidden)]
+pub mod replica;
 mod report;
+mod resident;
+mod runtime;
+mod stack;
 mod state;
 mod store;
+mod stored;
 mod task;
-mod thread;
 
-use pronto_codec as codec;
-use pronto_files::{entropy, error, image, journal, layout, scrub, storage};
-
-#[cfg(feature = "rand")]
-pub use chance::rand::rng;
-#[cfg(feature = "uuid")]
-pub use chance::uuid::{uuid_v4, uuid_v7};
-#[doc(inline)]
-pub use error::{CallRange, Divergence, Error, Result};
 pub use handle::Handle;
+pub use locks::commit::op_commit;
+pub use locks::lock::{Lock, LockReadGuard, LockWriteGuard};
 pub use logger::Logging;
 pub use object::{Pending, ReadGuard};
-pub use options::{Durability, Options, ReplayCheck, Snapshots};
+pub use operation::clock::with_clock;
+pub use operation::frame::{now, random};
+#[cfg(feature = "rand")]
+pub use operation::rand::rng;
+#[cfg(feature = "uuid")]
+pub use operation::uuid::{uuid_v4, uuid_v7};
+pub use options::{Durability, Options, Progress, ReplayCheck, Snapshots};
 pub use pronto_alloc::Allocator;
 pub use pronto_derive::{Persistent, persistent};
-pub use report::{Progress, Recovery, ScrubReport, Source, Stats};
+#[doc(inline)]
+pub use pronto_files::error::{CallRange, Divergence, Error, Result};
+#[doc(inline)]
+pub use pronto_files::scrub::ScrubReport;
+pub use report::{Recovery, Source, Stats};
 pub use state::{Foreign, Persistent};
 pub use store::Store;
 pub use task::{Step, StepId, Task};
-pub use thread::clock::with_clock;
-pub use thread::frame::{now, op_commit, random};
-pub use thread::lock::{Lock, LockReadGuard, LockWriteGuard};
 
 /// What almost every program needs.
 pub mod prelude {
     pub use crate::{Handle, Persistent, Store, persistent};
 }
 
-/// What the macros' output and Pronto's other crates refer to. It may change in any release.
+/// What the macros' output refers to. It may change in any release.
 #[doc(hidden)]
 pub mod __private {
     pub use pronto_codec as codec;
@@ -100,12 +106,19 @@ pub mod __private {
     pub use crate::__outcome_of as outcome_of;
     pub use crate::handle::Wrapper;
     pub use crate::object::Object;
-    pub use crate::state::*;
+    pub use crate::state::{
+        Callee, Caller, Decoder, Dispatched, Function, Inspector, Keys, Lend, Listed, MainBlock,
+        MainBlocks, Method, Order, Outcome, Part, Peel, Persistent, Probe, Query, Reading, Remote,
+        RemotePart, Restorer, Returned, Root, RootStep, Shape, TypeOf, Unchecked, Undecodable,
+        Undigested, Unexamined, Unpeeled, Unprobed, Unrooted, Unseen, Unsendable, Upgrader,
+        Variants, Whole, Wire, count_rows, join_rows, unknown_method,
+    };
+}
 
-    /// What a replica builds its storage and its state machine from.
-    pub mod replica {
-        pub use crate::object::open::check_type;
-        pub use crate::object::{resident, stored};
-        pub use crate::thread::frame::{Frame, Mode};
-    }
+/// What Pronto's own tests look into. It may change in any release.
+#[cfg(feature = "simulator")]
+#[doc(hidden)]
+pub mod __testing {
+    pub use crate::operation::frame::{Frame, Mode};
+    pub use crate::state::*;
 }

@@ -4,9 +4,9 @@ use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
+use pronto_files::storage::{Disk, OsDisk};
+
 use crate::logger::Logging;
-use crate::report::Progress;
-use crate::storage::{Disk, OsDisk};
 
 /// What a call has survived by the time it returns.
 ///
@@ -55,6 +55,18 @@ pub enum ReplayCheck {
     Normal,
     /// Goes on regardless. A call that panics or cannot be decoded is left out, with its batch.
     Lenient,
+}
+
+/// How far the replay of a log has come.
+#[derive(Clone, Copy, Debug)]
+#[non_exhaustive]
+pub struct Progress<'a> {
+    /// The object's name.
+    pub object: &'a str,
+    /// The calls replayed so far.
+    pub replayed: u64,
+    /// The calls to replay. It grows if calls turn up that were logged after the last sync.
+    pub total: u64,
 }
 
 type OnProgress = Arc<dyn Fn(&Progress<'_>) + Send + Sync>;
@@ -260,6 +272,25 @@ impl Options {
     pub fn scrub_verifies(self, scrub_verifies: bool) -> Self {
         Self {
             scrub_verifies,
+            ..self
+        }
+    }
+
+    /// The most that the store's files may take, all objects together. It then behaves as on a
+    /// volume of that size. By default it is bounded only by the disk.
+    ///
+    /// Three times the state plus 16 MB is enough to overwrite for ever. A state that grows to about
+    /// half of the budget gets errors of the kind [`StorageFull`](std::io::ErrorKind::StorageFull)
+    /// until it shrinks. A store that is over its budget already can be opened and read.
+    ///
+    /// ```
+    /// # let dir = tempfile::tempdir().unwrap();
+    /// let store = pronto::Store::options().disk_budget(500_000_000).open(&dir)?;
+    /// # Ok::<(), pronto::Error>(())
+    /// ```
+    pub fn disk_budget(self, bytes: u64) -> Self {
+        Self {
+            disk_budget: Some(bytes),
             ..self
         }
     }

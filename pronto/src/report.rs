@@ -1,9 +1,10 @@
 //! What an object tells about itself.
 
-use std::path::PathBuf;
+use std::io::Write;
 use std::time::Duration;
 
-use crate::error::{Divergence, Error};
+use pronto_files::error::{Divergence, Error};
+
 use crate::logger::Logging;
 use crate::options::Durability;
 
@@ -45,31 +46,6 @@ pub struct Recovery {
     pub divergence: Option<Divergence>,
 }
 
-/// What a [scrub](crate::Store::scrub) found. No call was lost with any of these files.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-#[non_exhaustive]
-pub struct ScrubReport {
-    /// The bytes that it read while looking. Data is read twice: by its checksums and by its parity.
-    pub bytes_read: u64,
-    /// The files that were damaged or missing, and are whole again.
-    pub repaired: Vec<PathBuf>,
-    /// The damaged files that were given up: those of an image, and those of an open object that a
-    /// checkpoint from memory has replaced.
-    pub discarded: Vec<PathBuf>,
-}
-
-/// How far the replay of a log has come.
-#[derive(Clone, Copy, Debug)]
-#[non_exhaustive]
-pub struct Progress<'a> {
-    /// The object's name.
-    pub object: &'a str,
-    /// The calls replayed so far.
-    pub replayed: u64,
-    /// The calls to replay. It grows if calls turn up that were logged after the last sync.
-    pub total: u64,
-}
-
 /// The figures of an open object. Counts of events start when it is opened.
 #[derive(Clone, Debug)]
 #[non_exhaustive]
@@ -109,4 +85,9 @@ pub struct Stats {
     pub divergence: Option<Divergence>,
     /// A failure of background work that no `sync()` or `close()` has returned yet.
     pub background_error: Option<Error>,
+}
+
+/// Writes a warning to stderr. `tracing` alone would reach only those who have a subscriber.
+pub fn say(warning: &dyn std::fmt::Display) {
+    _ = std::io::stderr().write_all(format!("pronto: {warning}\n").as_bytes());
 }

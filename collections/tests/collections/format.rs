@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet, VecDeque};
 use std::fmt::Write;
 
-use pronto::__private::{Identity, Root, identity};
+use pronto::__testing::{Identity, Root, identity};
 use pronto_codec::ArgsWriter;
 use pronto_collections::*;
 use serde::Serialize;

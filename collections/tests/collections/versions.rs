@@ -1,6 +1,6 @@
 //! What the collections do for the types inside them: convert old versions, and allow caches.
 
-use pronto::__private::unfit;
+use pronto::__testing::unfit;
 use pronto::prelude::*;
 use pronto::{Result, Snapshots};
 use pronto_collections::{PBinaryHeap, PHashMap, PHashSet, PMap, PVec};

@@ -7,6 +7,7 @@
 pub mod catalog;
 pub mod checkpoint;
 pub mod copy;
+mod create;
 pub mod entry;
 pub mod folder;
 pub mod held;
@@ -18,9 +19,10 @@ mod outcome;
 pub mod reader;
 pub mod reserve;
 pub mod segment;
-pub mod settle;
+pub(crate) mod settle;
 pub mod slots;
 
+pub use create::create;
 pub use identity::Identity;
 pub use outcome::{Outcome, Verdict};
 

@@ -3,21 +3,13 @@
 //! The caller keeps the object from being opened, closed or removed meanwhile.
 
 use super::examine::{self, Flaw};
-use super::{Finding, Outcome, Part};
+use super::{Finding, Live, Outcome, Part};
 use crate::error::{IoContext, Result};
 use crate::image;
 use crate::journal::folder::{Folder, Kind};
 use crate::journal::log::Log;
-use crate::journal::manifest::{ImageRef, Manifest};
+use crate::journal::manifest::Manifest;
 use crate::journal::{mend, slots};
-
-/// What only an open object can do for its files.
-pub trait Live {
-    /// Replaces its checkpoints and its log by a checkpoint of the state in memory.
-    fn rewrite(&self) -> Result<()>;
-    /// Deletes `image`, unless a newer one has replaced it.
-    fn drop_image(&self, image: ImageRef) -> Result<()>;
-}
 
 /// Mends the parts of one object.
 pub struct Mender<'a> {

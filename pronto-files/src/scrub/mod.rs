@@ -5,14 +5,18 @@
 //! and then mended. A data file's own checksums always have the last word over its parity.
 
 mod examine;
+mod live;
 mod mend;
 mod opening;
+mod scrubber;
 mod shed;
 
 use std::path::PathBuf;
 
-pub use self::mend::{Live, Mender};
-pub use self::opening::restore_sidecars;
+pub use self::live::{Live, OpenObjects};
+pub(crate) use self::mend::Mender;
+pub use self::opening::take_over;
+pub use self::scrubber::{Plan, ScrubReport, Scrubber};
 pub use self::shed::shed;
 use crate::error::{Error, Result};
 use crate::journal::folder::{FileId, Folder};
@@ -45,7 +49,7 @@ pub enum Outcome {
 
 /// A piece of an object that is checked and mended by itself.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Part {
+pub(crate) enum Part {
     /// Both manifest files.
     Manifest,
     /// The unsealed segments, which must reach this call.
@@ -72,7 +76,7 @@ impl Part {
 ///
 /// `suspect` gets each flawed part with what is wrong in it. That is nothing for a part whose
 /// parity has only fallen behind. After an error in one part, the others are still looked at.
-pub fn walk(
+pub(crate) fn walk(
     folder: &Folder,
     calls: u64,
     mut suspect: impl FnMut(Part, Vec<Finding>) -> Result<()>,

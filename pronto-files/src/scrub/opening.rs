@@ -1,4 +1,4 @@
-//! Gives back their sidecars to the files that a recovery has just verified.
+//! The mending that a writer does on opening, in the files that its recovery has just verified.
 
 use super::examine::Complete;
 use crate::error::Result;
@@ -6,15 +6,18 @@ use crate::journal::catalog::Catalog;
 use crate::journal::folder::{FileId, Folder, Kind};
 use crate::journal::mend;
 use crate::journal::reader::Survey;
+use crate::journal::settle::settle;
 use crate::parity::Coverage;
 
-/// Returns how many of the files that were read have lost their sidecar. Call it before `settle`,
-/// which rebuilds those of segments. That of `checkpoint` is rebuilt here.
-pub fn restore_sidecars(
-    catalog: &Catalog,
-    survey: &Survey,
-    checkpoint: Option<FileId>,
-) -> Result<u64> {
+/// Makes the files fit for a new writer, after the reading that gave `survey` and that of
+/// `checkpoint`. Returns how many of them had lost their sidecar.
+pub fn take_over(catalog: &Catalog, survey: &Survey, checkpoint: Option<FileId>) -> Result<u64> {
+    let lost = restore_sidecars(catalog, survey, checkpoint)?;
+    settle(catalog, survey).map(|()| lost)
+}
+
+/// Only that of `checkpoint` is rebuilt here. Settling rebuilds those of segments.
+fn restore_sidecars(catalog: &Catalog, survey: &Survey, checkpoint: Option<FileId>) -> Result<u64> {
     let (folder, manifest) = (&catalog.folder, catalog.manifest());
     let mut lost = 0;
     for file in survey.read.iter().map(|mark| mark.file).chain(checkpoint) {

@@ -1,18 +1,58 @@
 //! Writes checkpoints, which are Raft's snapshots, and says when one is due.
 
+use std::cell::RefCell;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
-use parking_lot::RwLock;
+use pronto::replica::{Look, Subject, capture};
 use pronto_files::entropy::word as entropy;
 use pronto_files::journal::folder::Kind;
 
 use super::{Machine, Replica};
 use crate::consensus::Members;
 use crate::error::{Error, Result};
-use crate::storage::record::Record;
+use crate::storage::record::{Record, Summary};
 
-/// A state up to this size is written while calls wait. A larger one is rebuilt beside them.
-const BRIEF: u64 = if cfg!(test) { 2 << 10 } else { 8 << 20 };
+/// How long a fork waits for the reads that are running.
+const PATIENCE: Duration = Duration::from_millis(20);
+
+/// One checkpoint that is being taken.
+struct Taking<'a> {
+    machine: &'a Machine,
+    /// That of the state which was taken.
+    summary: RefCell<Summary>,
+    may_stop: bool,
+}
+
+impl Subject for Taking<'_> {
+    fn pause(&self, is_for_fork: bool, look: &mut Look<'_>) -> pronto::Result<()> {
+        let mut show = |Replica { state, summary }: &Replica| {
+            let state = state
+                .as_ref()
+                .ok_or_else(|| pronto::Error::invalid_input("the state is lost"))?;
+            look(state.storable(), &|| {
+                self.summary.replace(summary.for_checkpoint());
+                summary.count()
+            });
+            Ok(())
+        };
+        let replica = &self.machine.replica;
+        match is_for_fork
+            .then(|| replica.try_write_for(PATIENCE))
+            .flatten()
+        {
+            Some(alone) => show(&alone),
+            None => show(&replica.read()),
+        }
+    }
+
+    fn hear(&self, _: u64, _: u64) -> pronto::Result<()> {
+        match self.may_stop && self.machine.is_stopping.load(Relaxed) {
+            true => Err(pronto::Error::invalid_input("the node was shut down")),
+            false => Ok(()),
+        }
+    }
+}
 
 impl Machine {
     /// A checkpoint is due after `least` bytes of log, or the size of the last one if that is more.
@@ -32,51 +72,39 @@ impl Machine {
 
     fn write_next(&self) -> Result<()> {
         let applied = self.replica.read().summary.count();
-        let last = self.files.checkpoint();
-        if !self.is_suspect.load(Relaxed) {
-            if applied <= last.calls
-                || last.size < BRIEF && self.write(&self.replica, BRIEF, |_| {})?
-            {
-                return Ok(());
-            }
-            match self.rebuild(applied, Some(&self.is_stopping)) {
-                Err(Error::Damaged { reason }) => {
-                    tracing::warn!(reason, "replacing damaged files from memory")
-                }
-                shadow => return self.write(&shadow?.into(), u64::MAX, |_| {}).map(drop),
-            }
+        if applied > self.files.checkpoint().calls || self.is_suspect.load(Relaxed) {
+            self.write(|_| {})?;
+            self.is_suspect.store(false, Relaxed);
         }
-        self.write(&self.replica, u64::MAX, |_| {})?;
-        self.is_suspect.store(false, Relaxed);
         Ok(())
     }
 
-    /// Returns `false` if the state is larger than `limit`.
-    fn write(
-        &self,
-        replica: &RwLock<Replica>,
-        limit: u64,
-        edit: impl FnOnce(&mut Record),
-    ) -> Result<bool> {
-        let (files, replica) = (&self.files, replica.read());
-        let Some(state) = &replica.state else {
-            return Ok(true);
+    /// Checkpoints the live state, if there is one.
+    fn write(&self, edit: impl FnOnce(&mut Record)) -> Result<()> {
+        if self.replica.read().state.is_none() {
+            return Ok(());
+        }
+        let taking = Taking {
+            machine: self,
+            summary: RefCell::default(),
+            // The checkpoint of a node that is closing goes to its end.
+            may_stop: !self.is_stopping.load(Relaxed),
         };
-        let (draft, summary) = (
-            files.log.catalog.draft(Kind::Checkpoint),
-            replica.summary.for_checkpoint(),
-        );
-        let Some(written) = state.write(files.folder(), draft.file, summary.count(), limit)? else {
-            return Ok(false);
-        };
-        drop(replica);
-        let checkpoint = (files.model.finish)(written, files.log.catalog.parity_percent)?;
+        let (files, draft) = (&self.files, self.files.log.catalog.draft(Kind::Checkpoint));
+        let written = capture(
+            &taking,
+            &self.forks,
+            files.folder(),
+            draft.file,
+            files.checkpoint().size,
+        )?;
+        let checkpoint = written.finish(files.log.catalog.parity_percent)?;
         files.publish(checkpoint, |record| {
-            record.summary = summary;
+            record.summary = taking.summary.take();
             edit(record);
         })?;
         self.forget_panics_before(checkpoint.calls);
-        Ok(true)
+        Ok(())
     }
 
     pub(super) fn forget_panics_before(&self, index: u64) {
@@ -86,7 +114,7 @@ impl Machine {
     /// Checkpoints what has been applied, and closes the files. Nothing else may be using them.
     pub fn close(&self) -> Result<()> {
         if self.replica.read().summary.count() > self.files.checkpoint().calls {
-            self.write(&self.replica, u64::MAX, |_| {})?;
+            self.write(|_| {})?;
         }
         self.files.close()
     }
@@ -108,9 +136,7 @@ impl Machine {
         replica.summary.members_since = replica.summary.last;
         let last = replica.summary.last_id();
         drop(replica);
-        self.write(&self.replica, u64::MAX, |record| {
-            (record.id, record.cluster) = (id, Some(entropy()))
-        })?;
+        self.write(|record| (record.id, record.cluster) = (id, Some(entropy())))?;
         self.files.purge(last)
     }
 }

@@ -15,15 +15,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::{Mutex, RwLock};
+use pronto::replica::{Forks, replay};
 
 use self::schedule::{Scheduler, Upset};
 use crate::consensus::count;
 use crate::entry::{Body, Entry, Tagged};
 use crate::error::{Error, Failure, Outcome, Result};
 use crate::model::State;
-use crate::storage::Files;
 use crate::storage::record::{Record, Summary};
 use crate::storage::sessions::Verdict;
+use crate::storage::{Files, parse};
 
 /// The stack of each thread that runs the user's code. Only the pages that are used cost memory.
 pub const STACK: usize = 64 << 20;
@@ -44,7 +45,7 @@ pub struct Machine {
     pub replica: RwLock<Replica>,
     /// Why the last checkpoint failed.
     pub problem: Mutex<Option<String>>,
-    /// Cuts a background replay short.
+    /// Cuts long work short.
     pub is_stopping: AtomicBool,
     /// The files were found damaged, so memory holds the only good copy.
     is_suspect: AtomicBool,
@@ -52,6 +53,7 @@ pub struct Machine {
     backlog: AtomicU64,
     panics: Mutex<Panics>,
     scheduler: Scheduler,
+    forks: Forks,
 }
 
 impl Machine {
@@ -67,6 +69,7 @@ impl Machine {
             backlog: 0.into(),
             panics: Mutex::default(),
             scheduler: Scheduler::new(threads),
+            forks: Forks::default(),
         })
     }
 
@@ -92,7 +95,7 @@ impl Machine {
             // Only a panic in log order is the same on every replica.
             scheduler = None;
             replica.state = None;
-            *replica = self.rebuild(entry.id.index, None)?;
+            *replica = self.rebuild(entry.id.index)?;
         }
     }
 
@@ -153,24 +156,27 @@ impl Machine {
         Ok(Ok(outcomes))
     }
 
-    /// Builds a second replica that holds `entries` entries, or the checkpoint if that has more.
-    fn rebuild(&self, entries: u64, cancel: Option<&AtomicBool>) -> Result<Replica> {
+    /// Builds a replica that holds `entries` entries, or the checkpoint if that has more.
+    fn rebuild(&self, entries: u64) -> Result<Replica> {
         // In this order: a panic is forgotten only after a checkpoint has passed it.
         let panics = self.panics.lock().clone();
         let pinned = self.files.log.catalog.pin();
         let mut replica = load(&self.files, &pinned)?;
-        self.files.scan(&pinned, replica.summary.count()..entries, |entry| {
-            if cancel.is_some_and(|flag| flag.load(Relaxed)) {
-                return Err(Error::stopped("it was shut down"));
-            }
-            match self.attempt(&mut replica, &entry, &panics, None)? {
-                Ok(_) => Ok(true),
-                Err(_) => Err(Error::stopped(format_args!(
-                    "a call of entry {} panicked when it was replayed, and not before; its method is not deterministic",
-                    count(Some(entry.id))
-                ))),
-            }
-        })?;
+        replay(
+            self.files.folder(),
+            &pinned,
+            replica.summary.count()..entries,
+            |logged| {
+                let entry = parse(logged)?;
+                match self.attempt(&mut replica, &entry, &panics, None)? {
+                    Ok(_) => Ok(()),
+                    Err(_) => Err(Error::stopped(format_args!(
+                        "a call of entry {} panicked when it was replayed, and not before; its method is not deterministic",
+                        count(Some(entry.id))
+                    ))),
+                }
+            },
+        )?;
         Ok(replica)
     }
 }

@@ -21,8 +21,7 @@ use super::Options;
 use crate::consensus::{LogId, NodeId, Vote};
 use crate::entry::Entry;
 use crate::error::{Error, Result};
-use crate::machine::raft::Storage;
-use crate::machine::raft::Types;
+use crate::machine::raft::{Storage, Types};
 use crate::net::message::{Answer, Hello, Order, Report};
 use crate::net::{self, Connection};
 

@@ -5,7 +5,7 @@ use std::ops::Range;
 
 use pronto_files::journal::entry::hash_args;
 use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::reader::{Bookmark, LogReader};
+use pronto_files::journal::reader::{self, Bookmark, LogReader};
 
 use super::Files;
 use crate::consensus::{LogId, count};
@@ -90,8 +90,7 @@ impl Window {
 }
 
 /// The entry that `reader` has just found.
-pub(super) fn current(reader: &LogReader<'_>) -> Result<Entry> {
-    let logged = reader.entry();
+pub fn parse(logged: reader::Entry<'_>) -> Result<Entry> {
     Entry::parse(logged.number - 1, logged.call.args)
         .ok_or_else(|| Error::malformed(format_args!("entry {}", logged.number)))
 }
@@ -182,7 +181,7 @@ impl Files {
                 return Err(reader.ends_early(wanted.end).into());
             }
             self.window.lock().mark(reader.bookmark());
-            if !visit(current(&reader)?)? {
+            if !visit(parse(reader.entry())?)? {
                 break;
             }
         }

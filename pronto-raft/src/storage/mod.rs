@@ -16,6 +16,7 @@ use pronto_files::journal::manifest::{CheckpointRef, Manifest};
 use pronto_files::storage::FolderLock;
 
 use self::entries::Window;
+pub use self::entries::parse;
 pub use self::open::{Founding, Site};
 use self::record::Record;
 use crate::consensus::{NodeId, Vote};
@@ -100,7 +101,7 @@ impl Files {
         };
         if self.log.committed() < checkpoint.calls {
             let _history = self.history.write();
-            self.log.restart_with(checkpoint, adopt)?;
+            self.log.restart(checkpoint, adopt)?;
             self.window.lock().purge(next.summary.last_id());
         } else {
             self.log.update(adopt)?;

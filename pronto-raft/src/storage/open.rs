@@ -4,20 +4,18 @@ use std::io::Write;
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use pronto::__private::Root;
-use pronto::__private::replica::stored::{self, Written};
+use pronto::replica::{Storable, write_whole};
 use pronto_files::entropy::word as entropy;
 use pronto_files::error::IoContext;
 use pronto_files::journal::catalog::Catalog;
-use pronto_files::journal::checkpoint;
-use pronto_files::journal::folder::{FileId, Folder, Kind};
+use pronto_files::journal::folder::{FileId, Folder};
 use pronto_files::journal::log::Log;
 use pronto_files::journal::manifest::{CheckpointRef, Manifest};
 use pronto_files::journal::reader::{LogReader, Survey};
 use pronto_files::journal::segment::{LoggedMethod, MethodTable};
-use pronto_files::journal::settle::settle;
-use pronto_files::journal::slots::{self, Slots};
+use pronto_files::journal::{self, checkpoint, slots};
 use pronto_files::layout::Layout;
+use pronto_files::scrub;
 use pronto_files::storage::{Disk, Pace};
 
 use super::Files;
@@ -39,25 +37,17 @@ pub struct Site {
     pub parity_percent: u8,
 }
 
-type WriteState<'s> =
-    dyn for<'a> Fn(&'a Folder, FileId) -> pronto::Result<Option<Written<'a>>> + 's;
-
 /// The start of a cluster: a checkpoint that holds one entry, which names one member.
 ///
 /// That entry is in no log, so every other node starts from a copy of a checkpoint.
 pub struct Founding<'s> {
     address: String,
-    write: Box<WriteState<'s>>,
+    state: &'s dyn Storable,
 }
 
 impl<'s> Founding<'s> {
-    pub fn new<T: Root>(address: String, state: &'s T) -> Self {
-        Self {
-            address,
-            write: Box::new(move |folder, file| {
-                stored::write_within(folder, file, 1, state, u64::MAX)
-            }),
-        }
+    pub fn new(address: String, state: &'s dyn Storable) -> Self {
+        Self { address, state }
     }
 }
 
@@ -86,7 +76,11 @@ impl Files {
         let (window, survey) = survey(&folder, &found.manifest, &record, &model)?;
         let catalog = Catalog::new(folder, found.manifest, found.slots, site.parity_percent);
         catalog.assume(|manifest| manifest.identity = model.schema.identity.clone());
-        settle(&catalog, &survey)?;
+        scrub::take_over(
+            &catalog,
+            &survey,
+            Some(catalog.manifest().checkpoint().file),
+        )?;
         layout.update_marker();
         Ok(Self {
             log: Log::new(
@@ -113,43 +107,25 @@ fn create(
     model: &Model,
     founding: Option<Founding<'_>>,
 ) -> pronto::Result<()> {
-    let file = FileId {
-        number: 1,
-        salt: entropy(),
-        kind: Kind::Checkpoint,
-    };
     let mut record = Record {
         id: entropy(),
         cluster: None,
         vote: None,
         summary: Summary::default(),
     };
-    let checkpoint = match founding {
-        None => write_placeholder(folder, file, site.parity_percent)?,
-        Some(Founding { address, write }) => {
-            record.cluster = Some(entropy());
-            record.summary.last = Some(Position::default());
-            record.summary.members_since = record.summary.last;
-            record.summary.members = Members::only(record.id, address);
-            (model.finish)(
-                write(folder, file)?.expect("there is no limit"),
-                site.parity_percent,
-            )?
-        }
+    if let Some(Founding { address, .. }) = &founding {
+        record.cluster = Some(entropy());
+        record.summary.last = Some(Position::default());
+        record.summary.members_since = record.summary.last;
+        record.summary.members = Members::only(record.id, address.clone());
+    }
+    let write = |file| match founding {
+        None => write_placeholder(folder, file, site.parity_percent),
+        Some(it) => write_whole(folder, file, 1, it.state)?.finish(site.parity_percent),
     };
-    let manifest = Manifest {
-        name: folder.object.clone(),
-        generation: 1,
-        lineage: entropy(),
-        identity: model.schema.identity.clone(),
-        clean: true,
-        checkpoints: vec![checkpoint],
-        segments: Vec::new(),
-        image: None,
-        replica: Some(record.to_bytes()),
-        writer: Default::default(),
-    };
-    Slots::default().write(folder, &manifest)
+    journal::create(folder, model.schema.identity.clone(), write, |manifest| {
+        manifest.replica = Some(record.to_bytes());
+    })
 }
 
 /// A manifest always names a checkpoint, even before there is a state.
@@ -177,7 +153,7 @@ fn survey(
     let mut reader = LogReader::new(folder, manifest, manifest.checkpoint().calls)?;
     let mut checked = None;
     while reader.advance()? {
-        let (logged, entry) = (reader.entry(), entries::current(&reader)?);
+        let (logged, entry) = (reader.entry(), entries::parse(reader.entry())?);
         if matches!(entry.body, Body::Calls(_))
             && checked.replace(logged.segment) != Some(logged.segment)
         {

@@ -1,8 +1,8 @@
 //! An object whose methods are in several blocks.
 
-use pronto::__private::{Keys, Remote, Root};
 use pronto::Lock;
 use pronto::prelude::*;
+use pronto::replica::{Keys, Remote, Root};
 use pronto_codec::{ArgsReader, ArgsWriter};
 use pronto_testkit::temp_dir;
 

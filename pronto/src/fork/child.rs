@@ -6,11 +6,12 @@
 //! locked: the parent gives up on a child that stands still.
 
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
+use std::marker::PhantomData;
 use std::mem::MaybeUninit;
 use std::os::fd::{AsRawFd, RawFd};
 use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::ptr;
 use std::time::{Duration, Instant};
-use std::{marker::PhantomData, ptr};
 
 /// The most bytes that come in one piece.
 const PIECE: usize = 256 << 10;
@@ -25,6 +26,9 @@ const SILENCE: Duration = Duration::from_secs(60);
 ///
 /// It points only to the program's code and constants.
 pub unsafe trait Heritable: Copy {}
+
+// SAFETY: it has no pointer.
+unsafe impl Heritable for bool {}
 
 /// A child that will end with an `R`. It is killed if it is dropped before that.
 pub struct Child<R> {
@@ -76,7 +80,7 @@ impl<R: Heritable> Child<R> {
     /// Forks, and runs `work` in the child. The thread that calls this must outlive the child.
     pub fn spawn(work: impl FnOnce(&mut dyn Write) -> R) -> io::Result<Self> {
         // What another thread prints must not pass for the child's.
-        crate::storage::plug_standard_descriptors()?;
+        pronto_files::storage::plug_standard_descriptors()?;
         let (pipe, outlet) = io::pipe()?;
         if pipe.as_raw_fd().min(outlet.as_raw_fd()) <= libc::STDERR_FILENO {
             return Err(io::Error::other("stdio was closed just now"));

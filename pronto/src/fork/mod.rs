@@ -13,11 +13,12 @@ use std::path::Path;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU32};
 
+use pronto_files::error::{Problem, Result};
+
 #[allow(unused_imports, reason = "some systems keep no builds")]
 pub use self::child::cpu_time;
 pub use self::child::{Child, Heritable, Message};
 pub use self::headroom::has_memory_for_a_copy;
-use crate::error::{Problem, Result};
 
 static GENERATION: AtomicU32 = AtomicU32::new(0);
 

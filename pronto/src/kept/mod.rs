@@ -17,8 +17,9 @@ pub mod wire;
 
 pub use platform::{Keeper, OldBuild, offer};
 
+use pronto_files::journal::folder::Folder;
+
 use self::wire::{Channel, Request};
-use crate::journal::folder::Folder;
 
 /// How a build replays the calls of one Rust type for a later build.
 #[allow(dead_code, reason = "some systems keep no builds")]

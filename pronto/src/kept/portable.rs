@@ -3,30 +3,31 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use pronto_files::journal::folder::Folder;
+use pronto_files::layout::Layout;
+
 use super::wire::{Channel, Reply};
 use super::{Miss, Served};
-use crate::journal::folder::Folder;
-use crate::layout::Layout;
-use crate::object::Runtime;
 use crate::options::Options;
+use crate::runtime::Runtime;
 
 /// Keeps nothing.
 pub struct Keeper;
 
 impl Keeper {
-    pub fn new(_: &Layout) -> Self {
-        Self
+    pub fn new(_: &Arc<Runtime>, _: &Layout) -> Arc<Self> {
+        Arc::new(Self)
     }
 
     pub fn has_this_build(_: &Layout) -> bool {
         false
     }
 
-    pub fn start(_: &Arc<Runtime>) {}
+    pub fn start(&self) {}
 
-    pub fn note_open(_: &Arc<Runtime>, _: &Folder) {}
+    pub fn note_open(&self, _: &Folder) {}
 
-    pub fn give_room(_: &Runtime) {}
+    pub fn give_room(&self) {}
 
     pub fn announce_close(&self) {}
 

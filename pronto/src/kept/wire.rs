@@ -6,11 +6,10 @@
 use std::io::{self, Read, Write};
 use std::os::unix::net::UnixStream;
 
+use pronto_codec as codec;
+use pronto_files::error::Divergence;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
-
-use crate::codec;
-use crate::error::Divergence;
 
 /// The largest packet.
 const PACKET: usize = 64 << 10;

@@ -4,12 +4,14 @@
 //! shares no cache line and works while the thread is ending. A kind of call that keeps losing its
 //! place in the table never reaches a trial, and stays inline.
 
-use super::Plan;
-use super::tuner::{Nanos, Tuner};
 use std::cell::RefCell;
 use std::sync::LazyLock;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
+
+use super::Plan;
+use super::tuner::{Nanos, Tuner};
 
 /// Below this, writing an entry is cheaper than the cache misses of handing it over.
 pub(super) const SMALLEST_HAND_OFF: usize = 512;
@@ -88,7 +90,7 @@ pub(super) struct Auto {
 
 impl Auto {
     pub(super) fn new() -> Self {
-        let (salt, handing_off_until) = (crate::entropy::word(), AtomicU64::new(0));
+        let (salt, handing_off_until) = (pronto_files::entropy::word(), AtomicU64::new(0));
         Self {
             salt,
             handing_off_until,

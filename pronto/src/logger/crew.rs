@@ -3,12 +3,14 @@
 //! A worker's first hand-off gets it a seat, which it keeps in a thread-local and gives up when it
 //! ends. The crew owns the loggers, so it can end them while their workers live on.
 
+use std::cell::RefCell;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
 use super::slot::{Poster, Slot, Ticket};
 use super::thread::{Bell, Logger};
 use super::topology::Cpus;
-use parking_lot::Mutex;
-use std::cell::RefCell;
-use std::sync::{Arc, Weak};
 
 thread_local! {
     /// One for each store through which this thread has handed off.

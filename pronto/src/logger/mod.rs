@@ -19,10 +19,11 @@ mod tuner;
 
 pub use slot::Ticket;
 
-use auto::{Auto, Sample};
-use crew::Crew;
 use std::fmt;
 use std::sync::Arc;
+
+use auto::{Auto, Sample};
+use crew::Crew;
 use topology::Cpus;
 
 /// Which thread writes a call's entry to the log.

@@ -18,9 +18,11 @@ mod primitives {
     }
 }
 
-use slot::Poster;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use slot::Poster;
 
 /// Stands for an entry's bytes.
 #[derive(Default)]

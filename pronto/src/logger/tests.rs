@@ -1,14 +1,17 @@
 //! Loggers as real threads.
 
-use super::*;
-use parking_lot::Mutex;
 use std::cell::RefCell;
 use std::collections::HashSet;
 use std::panic::{AssertUnwindSafe, catch_unwind, resume_unwind};
 use std::sync::Barrier;
-use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::thread::{current, scope, sleep, spawn};
 use std::time::Duration;
+
+use parking_lot::Mutex;
+
+use super::*;
 
 /// Loggers that believe in `parallelism` CPUs, so that the tests mean the same on any machine.
 fn loggers_on(parallelism: usize, mode: Logging) -> Loggers {

@@ -3,16 +3,18 @@
 //! A worker looks at `asleep` without a fence, so it can miss a logger that is just dozing off.
 //! That costs one job its overlap, and the next job wakes the logger.
 
-use super::affinity::{self, Cpu};
-use super::slot::Slot;
-use super::topology::Cpus;
-use parking_lot::Mutex;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicUsize};
 use std::thread::{self, JoinHandle, Thread};
 use std::time::{Duration, Instant};
 use std::{hint, io, mem, process};
+
+use parking_lot::Mutex;
+
+use super::affinity::{self, Cpu};
+use super::slot::Slot;
+use super::topology::Cpus;
 
 /// How long a logger polls after its last job. Waking it costs its worker a system call, which
 /// is lost in the noise only between calls that are further apart than this.

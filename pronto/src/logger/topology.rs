@@ -1,12 +1,14 @@
 //! Which CPUs loggers and pinned workers get. Only CPUs that the store's opener may use are chosen.
 
-use super::affinity::{self, Cpu};
-use parking_lot::Mutex;
 use std::cell::OnceCell;
 use std::collections::BTreeMap;
 use std::path::Path;
 use std::sync::{Arc, OnceLock};
 use std::{fs, thread};
+
+use parking_lot::Mutex;
+
+use super::affinity::{self, Cpu};
 
 /// The allowed CPUs that share one physical core. Never empty.
 type Core = Vec<Cpu>;

@@ -1,30 +1,27 @@
 //! Gathers an object's figures, without waiting for its gate.
 
-use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
-
-use super::resident::heapless_because;
-use super::{Backing, Core};
+use super::Core;
+use super::recovery::Standing;
 use crate::logger::Logging;
 use crate::options::Durability;
-use crate::report::{Recovery, Stats};
+use crate::report::Stats;
 use crate::state::Root;
 
 impl<T: Root> Core<T> {
-    pub(crate) fn recovery(&self) -> Recovery {
-        self.recovery.clone()
-    }
-
     pub(crate) fn stats(&self) -> Stats {
-        let (upkeep, options, log) = (&self.upkeep, &self.runtime.options, self.log().ok());
-        let (manifest, calls) = match &self.backing {
-            Backing::Writer(log) => (log.catalog.manifest(), log.committed()),
-            Backing::Reader(position) => {
-                let position = position.lock();
-                (position.manifest.clone().into(), position.start.calls)
-            }
-        };
-        let heap = upkeep.heap.lock().as_ref().map(|heap| heap.stats());
+        let (runtime, log, tally) = (
+            &self.memory.runtime,
+            self.memory.log().ok(),
+            self.snapshots.tally(),
+        );
+        let Standing {
+            manifest,
+            calls,
+            rollbacks,
+            divergence,
+            trouble,
+        } = self.memory.standing();
+        let heap = self.memory.heap().map(|heap| heap.stats());
         let is_persistent = log.is_some_and(|log| log.is_persistent());
         Stats {
             calls,
@@ -36,31 +33,24 @@ impl<T: Root> Core<T> {
             checkpoint_bytes: manifest.checkpoint().size,
             image_bytes: manifest.image.map_or(0, |image| image.size),
             syncs: log.map_or(0, |log| log.syncs()),
-            checkpoints: upkeep.checkpoints.load(Relaxed),
-            images: upkeep.images.load(Relaxed),
-            rollbacks: upkeep.rollbacks.load(Relaxed),
-            longest_pause: Duration::from_nanos(upkeep.longest_pause_nanos.load(Relaxed)),
-            durability: if is_persistent || self.waits_for_disk.get() {
+            checkpoints: tally.checkpoints,
+            images: tally.images,
+            rollbacks,
+            longest_pause: tally.longest_pause,
+            durability: if is_persistent || self.calls.waits_for_disk() {
                 Durability::Power
             } else {
-                options.durability
+                runtime.options.durability
             },
-            logging: match options.logging {
-                Logging::Auto if self.runtime.loggers.handed_off() => Logging::Async,
+            logging: match runtime.options.logging {
+                Logging::Auto if runtime.loggers.handed_off() => Logging::Async,
                 Logging::Auto => Logging::Sync,
                 fixed => fixed,
             },
             huge_pages: heap.is_some_and(|heap| heap.huge_pages),
-            images_off: self.imaged_heap().is_none().then(|| self.why_no_images()),
-            divergence: upkeep.divergence.lock().clone(),
-            background_error: upkeep.trouble.lock().clone(),
+            images_off: tally.images_off,
+            divergence,
+            background_error: trouble,
         }
-    }
-
-    fn why_no_images(&self) -> String {
-        let stopped = self.upkeep.images_off.lock().clone();
-        let no_room =
-            || "it is closed or frozen, or its heap found no address space to grow in".to_owned();
-        heapless_because::<T>().or(stopped).unwrap_or_else(no_room)
     }
 }

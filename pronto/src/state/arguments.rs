@@ -5,11 +5,11 @@ use std::ffi::{CStr, CString, OsStr, OsString};
 use std::marker::PhantomData;
 use std::path::{Path, PathBuf};
 
+use pronto_codec::{ArgsReader, Error};
 use serde::de::Error as _;
 use serde::{Deserialize, Serialize};
 
 use super::{Persistent, variant_tally};
-use crate::codec::{ArgsReader, Error};
 
 /// Says what a `&Self` argument is decoded as. Unlike `ToOwned`, it does not need `Clone`.
 #[diagnostic::on_unimplemented(

@@ -22,7 +22,6 @@ mod thinning;
 mod versions;
 mod walk;
 
-pub use crate::journal::{Identity, Outcome, Verdict};
 pub use arguments::{Decoder, Lend, Undecodable, Unexamined, Variants, unknown_method};
 pub use callees::{Function, callee_fingerprints};
 pub use foreign::{Foreign, Unseen};
@@ -30,8 +29,9 @@ pub use order::{Order, TypeOf};
 pub use outcome::{Peel, Returned, Undigested, Unpeeled, Whole};
 pub use parts::{Listed, MainBlock, MainBlocks, Part, RemotePart, count_rows, join_rows};
 pub use probe::{Probe, Reading, Unprobed};
+pub use pronto_files::journal::{Identity, Outcome, Verdict};
 pub use remote::{Callee, Caller, Dispatched, Keys, Query, Remote, Unchecked, Unsendable, Wire};
-pub use root::{Method, Root, Upgrader, added_parameter, method_table};
+pub use root::{Method, Root, Upgrader, added_parameter, is_concurrent, method_table};
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
 pub use strays::{Strays, stray_pointer, strays_among};

@@ -6,11 +6,11 @@
 use std::mem::needs_drop;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use pronto_codec as codec;
+use pronto_files::journal::{Outcome, Verdict};
 use serde::Serialize;
 
-use crate::codec;
-use crate::journal::{Outcome, Verdict};
-use crate::thread::frame;
+use crate::operation::frame;
 
 /// A result, with its outcome.
 pub struct Returned<R> {

@@ -7,8 +7,9 @@
 use std::marker::PhantomData;
 use std::ops::Deref;
 
+use pronto_codec::{ArgsReader, ArgsWriter, Error};
+
 use super::{Callee, Dispatched, Function, Keys, Method, Outcome, Query};
-use crate::codec::{ArgsReader, ArgsWriter, Error};
 
 /// The main block lists this part.
 #[diagnostic::on_unimplemented(

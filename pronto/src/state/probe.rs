@@ -7,9 +7,8 @@ use std::any::{TypeId, type_name};
 use std::marker::PhantomData;
 use std::panic::{AssertUnwindSafe, catch_unwind};
 
+use pronto_codec::Error;
 use serde::de::{DeserializeOwned, Deserializer, Error as _, Visitor};
-
-use crate::codec::Error;
 
 /// The first visitor that a type hands to a deserializer.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

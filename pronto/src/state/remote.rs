@@ -6,12 +6,12 @@
 use std::any::type_name;
 use std::marker::PhantomData;
 
+use pronto_codec::{ArgsReader, ArgsWriter, Error};
 use serde::de::Error as _;
 use serde::{Deserialize, Serialize};
 use xxhash_rust::xxh3::xxh3_64;
 
 use super::{Lend, Root};
-use crate::codec::{ArgsReader, ArgsWriter, Error};
 
 /// A method that changes nothing.
 #[derive(Clone, Copy, Debug)]

@@ -1,11 +1,11 @@
 //! The contract between a `#[persistent]` impl and the runtime.
 
+use pronto_codec::{self as codec, ArgsReader};
+use pronto_files::journal::segment::{LoggedMethod, MethodTable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::{Outcome, Persistent};
-use crate::codec::{self, ArgsReader};
-use crate::journal::segment::{LoggedMethod, MethodTable};
 
 /// One operation, as the log knows it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -75,4 +75,15 @@ pub fn added_parameter<T: Root>(name: &str, logged: &[String]) -> Option<&'stati
     let first_extra = params.get(logged.len())?;
     let is_new = |param: &&&str| !logged.iter().any(|old| old == *param);
     Some(params.iter().find(is_new).unwrap_or(first_extra))
+}
+
+/// Whether any operation of `T` runs beside others.
+pub const fn is_concurrent<T: Root>() -> bool {
+    let mut rest = T::METHODS;
+    loop {
+        match rest {
+            [method, others @ ..] if !method.concurrent => rest = others,
+            _ => break !rest.is_empty(),
+        }
+    }
 }

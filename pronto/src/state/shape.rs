@@ -10,12 +10,12 @@ use std::fmt::{self, Display};
 use std::marker::PhantomData;
 use std::rc::Rc;
 
+use pronto_codec::{Alias, Droppable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::Persistent;
 use super::versions::Predecessor;
-use crate::codec::{Alias, Droppable};
 
 /// What a walk over a value is for.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

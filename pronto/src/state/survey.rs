@@ -4,10 +4,11 @@ use std::any::TypeId;
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::hash::{BuildHasherDefault, Hasher};
 
+use pronto_codec::Droppable;
+use pronto_files::journal::Identity;
+
 use super::Persistent;
 use super::shape::{Description, Field, Job, Part};
-use crate::codec::Droppable;
-use crate::journal::Identity;
 
 pub(super) struct Node {
     pub id: TypeId,

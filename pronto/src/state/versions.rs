@@ -7,6 +7,7 @@ use std::any::TypeId;
 use std::io::Read;
 use std::marker::PhantomData;
 
+use pronto_codec::{self as codec, Adapter, ArgsReader, Droppable, Step, WRAPPERS};
 use serde::Serialize;
 use serde::de::{DeserializeOwned, Error as _};
 
@@ -16,7 +17,6 @@ use super::survey::{
     Node, TypeSet, can_share, holders, identity_of, place, reachable, reachable_with,
 };
 use super::{Identity, Inspector, Persistent, Root, Upgrader, sharing, variant_tally};
-use crate::codec::{self, Adapter, ArgsReader, Droppable, Step, WRAPPERS};
 
 /// The version before a type.
 #[derive(Clone)]

@@ -1,8 +1,8 @@
 //! A store: a folder of named objects, and the way to their handles.
 
-mod budget;
+mod opening;
 mod registry;
-mod scrub;
+mod seats;
 mod tenants;
 
 use std::any::Any;
@@ -11,22 +11,20 @@ use std::panic::{RefUnwindSafe, UnwindSafe};
 use std::path::Path;
 use std::sync::Arc;
 
-use self::registry::{Registry, Seat};
-use crate::background::Background;
-use crate::error::{Error, IoContext, Problem, Result};
-use crate::fork::Opener;
+use pronto_files::error::{Error, Problem, Result};
+use pronto_files::journal::folder::Folder;
+use pronto_files::journal::held;
+use pronto_files::layout::Layout;
+use pronto_files::scrub::ScrubReport;
+
+use self::registry::Registry;
+use self::seats::Seat;
 use crate::handle::Handle;
-use crate::journal::folder::Folder;
-use crate::journal::held;
-use crate::kept::Keeper;
-use crate::layout::Layout;
-use crate::logger::{Loggers, Logging};
-use crate::object::{Closing, Core, Object, Runtime, open};
+use crate::object::recovery::{self, Memory};
+use crate::object::{Closing, Core, Object};
+use crate::operation::frame;
 use crate::options::Options;
-use crate::report::ScrubReport;
 use crate::state::{self, Root};
-use crate::storage::{Disk, MemoryDisk};
-use crate::thread::frame;
 
 /// A folder of named persistent objects.
 ///
@@ -65,82 +63,6 @@ pub struct Store(Arc<Registry>);
 // A panic in a constructor or a conversion leaves the store as it was.
 impl UnwindSafe for Store {}
 impl RefUnwindSafe for Store {}
-
-impl Options {
-    /// Opens the store in the folder `dir`, creating it if the folder is empty or missing.
-    pub fn open(&self, dir: impl AsRef<Path>) -> Result<Store> {
-        self.open_on(self.disk.clone(), dir.as_ref())
-    }
-
-    /// Opens a new store that lives in memory alone, for tests. It runs the same code as any other.
-    pub fn open_in_memory(&self) -> Result<Store> {
-        self.open_on(Arc::new(MemoryDisk::default()), Path::new("/memory"))
-    }
-
-    fn open_on(&self, disk: Arc<dyn Disk>, dir: &Path) -> Result<Store> {
-        frame::refuse_nested()?;
-        self.validate()?;
-        let layout = match self.read_only {
-            true => Layout::open(disk, dir)?,
-            false => Layout::create(disk, dir)?,
-        };
-        let lock = match self.read_only {
-            true => layout.open_read_only().map(|()| None)?,
-            false => Some(layout.open_for_logging()?),
-        };
-        if self.flush_on_failure && !self.read_only {
-            crate::failure::listen().doing("listen for signals for", dir)?;
-        }
-        let layout = self.budgeted(layout)?;
-        let loggers = Loggers::new(self.logging, self.pin_workers);
-        let runtime = Runtime {
-            options: Options {
-                found_this_build: Keeper::has_this_build(&layout),
-                ..self.clone()
-            },
-            opener: Opener::current().doing("open", dir)?,
-            keeper: Keeper::new(&layout),
-            loggers,
-            background: Background::default(),
-            allowances: Default::default(),
-            volume: Default::default(),
-        };
-        let registry = Registry::new(layout, runtime, self.disk.clone(), lock);
-        if self.background_threads && !self.read_only {
-            registry
-                .runtime
-                .background
-                .start()
-                .and_then(|()| registry.scrubber.start())
-                .doing("start the threads of", dir)?;
-            Keeper::start(&registry.runtime);
-        }
-        Ok(Store(Arc::new(registry)))
-    }
-
-    fn validate(&self) -> Result<()> {
-        let reason = match self {
-            Self {
-                parity_percent: percent @ 101..,
-                ..
-            } => format!("parity_percent takes 0 to 100, not {percent}"),
-            Self {
-                logging: Logging::Shared(0),
-                ..
-            } => "Logging::Shared needs at least one thread".to_owned(),
-            Self { scrub_rate: 0, .. } => "scrub_rate must be more than 0".to_owned(),
-            Self {
-                scrub_every: Some(interval),
-                ..
-            } if interval.is_zero() || self.read_only => {
-                "scrub_every needs an interval above 0, and a store that is not read-only"
-                    .to_owned()
-            }
-            _ => return Ok(()),
-        };
-        Err(Error::invalid_input(reason))
-    }
-}
 
 impl Store {
     /// Opens the store in the folder `dir` with the default [`Options`], creating it if the folder
@@ -202,7 +124,11 @@ impl Store {
         init: Option<impl FnOnce() -> T>,
     ) -> Result<Arc<Core<T>>> {
         let Registry {
-            layout, runtime, ..
+            layout,
+            runtime,
+            commons,
+            keeper,
+            ..
         } = &*self.0;
         let is_new = !layout.has(&folder)?;
         if is_new {
@@ -215,15 +141,17 @@ impl Store {
             self.0.check_writable()?;
             let state = init();
             layout.add(&folder, |draft| {
-                open::create(draft, &runtime.options, state)
+                recovery::create(draft, &runtime.options, state)
             })?;
         }
         let core = if runtime.options.read_only {
-            Core::open_read_only(runtime, folder, None)?
+            Core::new(Memory::open_read_only(runtime, folder, None)?, commons)
         } else {
             // Also for an object that exists: an earlier attempt may have failed right here.
             layout.sync()?;
-            Core::open(runtime, folder, is_new).inspect(|_| layout.update_marker())?
+            let opened = Core::open(runtime, commons, folder.clone(), is_new);
+            keeper.note_open(&folder);
+            opened.inspect(|_| layout.update_marker())?
         };
         seat.set(core.clone());
         Ok(core)
@@ -235,17 +163,17 @@ impl Store {
     /// to the last checkpoint, or further with [`Options::keep_calls`].
     pub fn get_object_at<H: Handle>(&self, name: &str, call: u64) -> Result<H> {
         let folder = self.0.layout.folder(name)?;
-        let core = self
+        let memory = self
             .0
             .with_seat(name, |_| match self.0.layout.has(&folder)? {
-                true => Core::open_read_only(&self.0.runtime, folder, Some(call)),
+                true => Memory::open_read_only(&self.0.runtime, folder, Some(call)),
                 false => Err(Problem::NotFound {
                     object: folder.object,
                 }
                 .into_error()),
             })?;
         Ok(H::wrap(Object {
-            core,
+            core: Core::new(memory, &self.0.commons),
             store: self.0.clone(),
         }))
     }
@@ -264,7 +192,7 @@ impl Store {
         convert: impl FnOnce(Old::State) -> New::State,
     ) -> Result<bool> {
         self.0.check_writable()?;
-        if open::check_type::<Old::State>(name, &state::identity::<New::State>()).is_ok() {
+        if recovery::check_type::<Old::State>(name, &state::identity::<New::State>()).is_ok() {
             let reason = "the two types of a migration are stored alike, so it would run on every start; \
                           give the one that changed a new #[persistent(version = ..)]";
             return Err(Problem::InvalidInput {
@@ -278,12 +206,13 @@ impl Store {
                 return Ok(false);
             }
             if let Some(log) = seat.get().as_ref().and_then(|object| object.log())
-                && open::check_type::<Old::State>(name, &log.catalog.manifest().identity).is_err()
+                && recovery::check_type::<Old::State>(name, &log.catalog.manifest().identity)
+                    .is_err()
             {
                 return Ok(false);
             }
             seat.close(Closing::Dropped)?;
-            let migration = open::migrate(&folder, &self.0.runtime.options, convert)?;
+            let migration = recovery::migrate(&folder, &self.0.runtime.options, convert)?;
             Ok(migration
                 .inspect(|_| self.0.layout.update_marker())
                 .is_some())
@@ -397,7 +326,7 @@ impl Store {
 
 /// The error for asking for an open object as another Rust type.
 fn mistyped<T: Root>(folder: &Folder) -> Result<Arc<Core<T>>> {
-    open::check_type::<T>(&folder.object, &held::current(folder)?.identity)?;
+    recovery::check_type::<T>(&folder.object, &held::current(folder)?.identity)?;
     let reason = format!(
         "{:?} is open as another Rust type with the same stored name",
         folder.object

@@ -1,17 +1,22 @@
 //! Asks a store's objects for room on the disk, whether they are open or not.
 
-use super::registry::Seats;
-use crate::error::Result;
-use crate::journal::folder::Folder;
-use crate::journal::held;
-use crate::layout::Layout;
+use std::sync::Arc;
+
+use pronto_files::error::Result;
+use pronto_files::journal::folder::Folder;
+use pronto_files::journal::held;
+use pronto_files::layout::Layout;
+use pronto_files::scrub;
+
+use super::seats::Seats;
+use crate::kept::Keeper;
 use crate::object::{Sacrifice, Tenants};
-use crate::scrub;
 
 /// The objects of a store that is open for writing.
 pub struct Objects {
     pub layout: Layout,
     pub seats: Seats,
+    pub keeper: Arc<Keeper>,
     pub parity_percent: u8,
 }
 
@@ -32,6 +37,10 @@ impl Objects {
 }
 
 impl Tenants for Objects {
+    fn drop_build(&self) {
+        self.keeper.give_room();
+    }
+
     fn ask(&self, asker: &str, sacrifice: Sacrifice, enough: &dyn Fn() -> bool) {
         let folders = self.layout.object_folders().unwrap_or_default();
         for folder in folders.into_iter().take_while(|_| !enough()) {

@@ -7,13 +7,13 @@ use std::panic::resume_unwind;
 use std::thread::{self, Builder};
 
 use parking_lot::{Condvar, Mutex};
+use pronto_files::error::{Error, IoContext, Result};
+use pronto_files::journal::log::Log;
 
 use super::{StepId, Task};
-use crate::error::{Error, IoContext, Result};
-use crate::journal::log::Log;
-use crate::object::Core;
+use crate::object::{Core, Open};
+use crate::operation::frame;
 use crate::state::Root;
-use crate::thread::frame;
 
 /// A step that [`Handle::run_task`](crate::Handle::run_task) is running. It derefs to a copy of
 /// what was [pushed](Task::push).
@@ -99,7 +99,7 @@ pub fn run<T: Root, S: Clone, E: From<Error> + Send>(
     }
     let run = Run {
         core,
-        log: core.log()?,
+        log: core.memory.log()?,
         task,
         board: Mutex::default(),
         changed: Condvar::new(),
@@ -134,7 +134,7 @@ impl<T: Root, S: Clone> Run<'_, T, S> {
     fn claim(&self) -> Result<Option<Step<'_, S>>> {
         let mut board = self.board.lock();
         while !board.is_over {
-            let state = self.core.read()?;
+            let state = self.core.calls.read()?;
             let mut steps = (self.task)(&state).steps.iter();
             if let Some((&id, value)) = steps.find(|(id, _)| !board.running.contains(id)) {
                 board.running.insert(id);
@@ -155,7 +155,10 @@ impl<T: Root, S: Clone> Run<'_, T, S> {
     }
 
     fn retire(&self, id: StepId) -> Result<()> {
-        if (self.task)(&*self.core.read()?).steps.contains_key(&id) {
+        if (self.task)(&*self.core.calls.read()?)
+            .steps
+            .contains_key(&id)
+        {
             let reason = format!(
                 "a step of a task in {:?} returned without being finished, so it would run for \
                  ever; pass step.id() to an operation that calls Task::finish",

@@ -1,6 +1,6 @@
 //! Logged calls that meet a build in which their method, or something that it uses, has changed.
 
-use pronto::__private::{Root, callee_fingerprints};
+use pronto::__testing::{Root, callee_fingerprints};
 use pronto::prelude::*;
 
 use crate::support::crashed;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Barrier;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use pronto::__private::replica::{Frame, Mode};
+use pronto::__testing::{Frame, Mode};
 use pronto::prelude::*;
 use pronto::{Lock, with_clock};
 use pronto_files::journal::entry::Facts;

@@ -1,6 +1,6 @@
 //! The types of optional crates.
 
-use pronto::__private::unfit;
+use pronto::__testing::unfit;
 
 #[cfg(feature = "bytes")]
 #[test]
@@ -61,7 +61,7 @@ fn a_decimal_is_exact_or_refused() {
 #[cfg(feature = "serde_json")]
 #[test]
 fn precise_json_numbers_are_not_read_without_their_feature() {
-    use pronto::__private::{identity, missing_feature};
+    use pronto::__testing::{identity, missing_feature};
     use serde_json::{Number, Value};
 
     let is_precise = Number::from_u128(u128::MAX).is_some();
@@ -99,5 +99,5 @@ fn json_is_mended_and_its_pointers_are_checked() {
     let value = crate::walks::mended(make());
     assert_eq!(value, make());
     let text = value["list"][1]["text"].as_str().unwrap().as_ptr();
-    assert!(pronto::__private::stray_pointer(&value, &|address| address != text).is_some());
+    assert!(pronto::__testing::stray_pointer(&value, &|address| address != text).is_some());
 }

@@ -3,7 +3,7 @@
 use std::fmt::{Debug, Display};
 use std::time::Instant;
 
-use pronto::__private::Root;
+use pronto::__testing::Root;
 use pronto::prelude::*;
 use serde::{Deserialize, Serialize};
 

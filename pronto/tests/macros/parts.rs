@@ -1,6 +1,6 @@
 //! A type whose methods are in several blocks.
 
-use pronto::__private::{Root, callee_fingerprints};
+use pronto::__testing::{Root, callee_fingerprints};
 use pronto::prelude::*;
 
 use crate::support::{crashed, replayed};

@@ -9,7 +9,7 @@ use std::hash::{BuildHasher, BuildHasherDefault, DefaultHasher};
 use std::marker::PhantomData;
 use std::sync::{Arc, Mutex};
 
-use pronto::__private::{Root, Upgrader, droppable, holds_std_locks, identity, unfit, version};
+use pronto::__testing::{Root, Upgrader, droppable, holds_std_locks, identity, unfit, version};
 use pronto::Foreign;
 use pronto::prelude::*;
 use serde::{Deserialize, Serialize};

@@ -2,7 +2,7 @@
 
 #![forbid(unsafe_code)]
 
-use pronto::__private::Root;
+use pronto::__testing::Root;
 use pronto::prelude::*;
 use pronto_codec::{ArgsReader, ArgsWriter};
 use serde::{Deserialize, Serialize};

@@ -7,12 +7,12 @@ use std::ops::RangeInclusive;
 use std::rc::Rc;
 use std::sync::{Arc, Mutex};
 
-use pronto::__private::{Inspector, Restorer, mend, reset_skipped, stray_pointer, variant_tally};
+use pronto::__testing::{Inspector, Restorer, mend, reset_skipped, stray_pointer, variant_tally};
 use pronto::prelude::*;
 use serde::{Deserialize, Serialize};
 
 pub fn mended<T: Persistent>(mut value: T) -> T {
-    assert_eq!(pronto::__private::unfit::<T>(), None);
+    assert_eq!(pronto::__testing::unfit::<T>(), None);
     // SAFETY: the type is fit and the value is valid.
     unsafe { mend(&mut value) };
     value

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::AtomicU8;
 use std::sync::{Arc, Mutex, RwLock, Weak};
 
-use pronto::__private::sharing;
+use pronto::__testing::sharing;
 use pronto::prelude::*;
 use pronto::{Foreign, Lock, Snapshots};
 use pronto_testkit::temp_dir;

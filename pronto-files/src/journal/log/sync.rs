@@ -107,12 +107,8 @@ impl Log {
     /// Replaces the whole history with `checkpoint`, and takes entries again after it.
     ///
     /// No call may commit meanwhile, which a failed log sees to by itself.
-    pub fn restart(&self, checkpoint: CheckpointRef) -> Result<()> {
-        self.restart_with(checkpoint, |_| {})
-    }
-
-    /// As [`Log::restart`], with `edit` in the same update of the manifest.
-    pub fn restart_with(
+    /// `edit` goes into the same update of the manifest.
+    pub fn restart(
         &self,
         checkpoint: CheckpointRef,
         edit: impl FnOnce(&mut Manifest),

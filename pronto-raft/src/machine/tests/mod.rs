@@ -35,7 +35,7 @@ impl Diary {
     }
 }
 
-fn open<T: pronto::__private::Remote>(
+fn open<T: pronto::replica::Remote>(
     disk: impl Disk,
     founder: Option<&T>,
     threads: usize,

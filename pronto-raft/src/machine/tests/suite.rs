@@ -8,14 +8,13 @@ use openraft::entry::RaftEntry;
 use openraft::storage::{LogFlushed, RaftLogStorage};
 use openraft::testing::{StoreBuilder, Suite};
 use openraft::{LogState, RaftLogReader};
-use pronto::__private::replica::resident::Resident;
+use pronto::replica::Resident;
 use pronto_files::storage::MemoryDisk;
 
 use super::{Diary, open};
 use crate::consensus::{LogId, Position, Vote};
 use crate::entry::Entry;
-use crate::machine::raft::Types;
-use crate::machine::raft::{Storage, Stored};
+use crate::machine::raft::{Storage, Stored, Types};
 
 /// The suite starts some logs at index 1 or 2, and once appends below a snapshot. Raft does neither,
 /// and our log refuses both. This fills those holes, drops that entry, and passes the rest through.

@@ -14,11 +14,12 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, io, ptr};
 
+use pronto_files::journal::folder::Folder;
+use pronto_files::storage::{Disk, OsDisk};
+
 use super::elf::{self, Constructor, Executable};
-use crate::journal::folder::Folder;
 use crate::kept::wire::{Channel, Reply, Request};
 use crate::kept::{Served, Service};
-use crate::storage::{Disk, OsDisk};
 
 pub const VARIABLE: &std::ffi::CStr = c"PRONTO_KEPT_BUILD";
 /// What precedes a descriptor's number in a path to its file.

@@ -14,18 +14,18 @@ use std::time::{Duration, Instant};
 use std::{fs, io};
 
 use parking_lot::Mutex;
+use pronto_files::error::Result;
+use pronto_files::journal::folder::Folder;
+use pronto_files::journal::held;
+use pronto_files::journal::reader::LogReader;
+use pronto_files::layout::Layout;
 
 use super::family;
 use super::program::{self, PIECE, Program};
 use super::shelf::{self, Content, Entry, Shelf};
 use crate::background::Lane;
-use crate::error::Result;
-use crate::journal::folder::Folder;
-use crate::journal::held;
-use crate::journal::reader::LogReader;
-use crate::layout::Layout;
-use crate::object::Runtime;
 use crate::options::Durability;
+use crate::runtime::Runtime;
 
 const MOMENT: Duration = Duration::from_millis(100);
 
@@ -44,6 +44,7 @@ struct Work {
 
 /// The kept builds of one store.
 pub struct Keeper {
+    pub(super) runtime: Arc<Runtime>,
     pub(super) layout: Layout,
     opened_at: Instant,
     has_given_up: AtomicBool,
@@ -66,20 +67,21 @@ struct State {
 }
 
 impl Keeper {
-    pub fn new(layout: &Layout) -> Self {
-        Self {
+    pub fn new(runtime: &Arc<Runtime>, layout: &Layout) -> Arc<Self> {
+        Arc::new(Self {
+            runtime: runtime.clone(),
             layout: layout.clone(),
             opened_at: Instant::now(),
             has_given_up: false.into(),
             sweep_is_queued: false.into(),
             job: Mutex::default(),
             state: Mutex::default(),
-        }
+        })
     }
 
     /// Whether the store has kept this executable.
     pub fn has_this_build(layout: &Layout) -> bool {
-        let shelf = Self::new(layout).shelf();
+        let shelf = layout.disk.descriptor(&layout.path).map(Shelf);
         shelf.is_ok_and(|shelf| matches!(best_of_ours(&shelf), Ok(Some(_))))
     }
 
@@ -88,29 +90,28 @@ impl Keeper {
     }
 
     /// Starts to keep this build in a store that has just been locked. No failure stops the store.
-    pub fn start(runtime: &Arc<Runtime>) {
-        let this = &runtime.keeper;
-        let Ok((shelf, entries)) = this
+    pub fn start(self: &Arc<Self>) {
+        let Ok((shelf, entries)) = self
             .shelf()
             .and_then(|it| it.entries().map(|all| (it, all)))
         else {
             return;
         };
-        let mut state = this.state.lock();
+        let mut state = self.state.lock();
         state.is_active = true;
         state.inherited = entries.iter().map(|it| it.content.family).collect();
         drop(state);
-        let is_wanted = runtime.options.keep_builds && shelf.is_usable();
-        Self::account(runtime, 0);
+        let is_wanted = self.runtime.options.keep_builds && shelf.is_usable();
+        self.account(0);
         // A link takes room only from a budget.
         let fits = |program: &&Program| {
-            runtime.options.disk_budget.is_none()
-                || Self::has_room(runtime, program.head.size).unwrap_or(false)
+            self.runtime.options.disk_budget.is_none()
+                || self.has_room(program.head.size).unwrap_or(false)
         };
         if let Some(program) = is_wanted.then(Program::current).flatten().filter(fits) {
-            note(this.link(&shelf, &entries, program));
-            Self::account(runtime, 0);
-            later(runtime, Duration::ZERO, Self::complete);
+            note(self.link(&shelf, &entries, program));
+            self.account(0);
+            self.later(Duration::ZERO, Self::complete);
         }
     }
 
@@ -150,28 +151,23 @@ impl Keeper {
     }
 
     /// Does the slow part of keeping, or as much of it as is due.
-    fn complete(runtime: &Arc<Runtime>) {
-        let this = &runtime.keeper;
+    fn complete(self: &Arc<Self>) {
         let Some(mut work) = WORK.try_lock() else {
-            return later(
-                runtime,
-                MOMENT / 20 + this.opened_at.elapsed() / 2,
-                Self::complete,
-            );
+            return self.later(MOMENT / 20 + self.opened_at.elapsed() / 2, Self::complete);
         };
-        match this.advance(runtime, work.get_or_insert_default()) {
-            Ok(Some(wait)) => later(runtime, wait, Self::complete),
+        match self.advance(work.get_or_insert_default()) {
+            Ok(Some(wait)) => self.later(wait, Self::complete),
             // Most stores that tests open are gone before that.
-            Ok(None) if runtime.options.durability != Durability::Power => {
-                later(runtime, MOMENT, Self::sync)
+            Ok(None) if self.runtime.options.durability != Durability::Power => {
+                self.later(MOMENT, Self::sync)
             }
-            Ok(None) => later(runtime, Duration::ZERO, Self::sync),
+            Ok(None) => self.later(Duration::ZERO, Self::sync),
             Err(error) => note(Err(error)),
         }
     }
 
     /// Returns how long the rest has to wait, if any is left.
-    fn advance(&self, runtime: &Runtime, work: &mut Work) -> io::Result<Option<Duration>> {
+    fn advance(&self, work: &mut Work) -> io::Result<Option<Duration>> {
         self.goes_on()?;
         let (shelf, file) = (self.shelf()?, program::open()?);
         let Some(Program { head, is_cargos }) = Program::current() else {
@@ -217,10 +213,10 @@ impl Keeper {
         if let Some(wait) = due.checked_sub(self.opened_at.elapsed()) {
             return Ok(Some(wait));
         }
-        if !Self::has_room(runtime, whole.size)? {
+        if !self.has_room(whole.size)? {
             return Ok(None);
         }
-        Self::account(runtime, whole.size);
+        self.account(whole.size);
         work.copies += 1;
         let entry = shelf.copy(whole, |copy| self.fill(copy, &file, whole.size))?;
         if let (Ok(copy), Some(mut copies)) =
@@ -250,8 +246,8 @@ impl Keeper {
     }
 
     /// Makes the best entry of this build survive a power cut, and drops the rest.
-    fn sync(runtime: &Arc<Runtime>) {
-        note(runtime.keeper.shelf().and_then(|shelf| {
+    fn sync(self: &Arc<Self>) {
+        note(self.shelf().and_then(|shelf| {
             let Some((entry, file)) = best_of_ours(&shelf)? else {
                 return Ok(());
             };
@@ -262,20 +258,33 @@ impl Keeper {
     }
 
     /// Takes note of an object that has been opened for writing, and so needs no older build.
-    pub fn note_open(runtime: &Arc<Runtime>, folder: &Folder) {
-        let (this, ours) = (&runtime.keeper, program::current_family());
-        let mut state = this.state.lock();
+    pub fn note_open(self: &Arc<Self>, folder: &Folder) {
+        let ours = program::current_family();
+        let mut state = self.state.lock();
         if state.is_active {
             state.opened.insert(folder.path.clone(), folder.clone());
         }
         if state.inherited.iter().any(|&it| Some(it) != ours)
-            && !this.sweep_is_queued.swap(true, Relaxed)
+            && !self.sweep_is_queued.swap(true, Relaxed)
         {
-            later(runtime, MOMENT, |runtime| {
-                runtime.keeper.sweep_is_queued.store(false, Relaxed);
-                runtime.keeper.sweep(program::current_family());
+            self.later(MOMENT, |this| {
+                this.sweep_is_queued.store(false, Relaxed);
+                this.sweep(program::current_family());
             });
         }
+    }
+
+    fn later(self: &Arc<Self>, delay: Duration, job: fn(&Arc<Self>)) {
+        let weak = Arc::downgrade(self);
+        self.runtime
+            .background
+            .submit(Lane::Snapshot, delay, move || {
+                if let Some(this) = weak.upgrade() {
+                    let _job = this.job.lock();
+                    job(&this);
+                    this.account(0);
+                }
+            });
     }
 
     /// Tells background work to give up.
@@ -369,18 +378,6 @@ fn drop_others(shelf: &Shelf, best: &Entry) -> io::Result<()> {
         .filter(is_other)
         .for_each(|it| shelf.remove(it));
     Ok(())
-}
-
-fn later(runtime: &Arc<Runtime>, delay: Duration, job: fn(&Arc<Runtime>)) {
-    let weak = Arc::downgrade(runtime);
-    let job = move || {
-        if let Some(runtime) = weak.upgrade() {
-            let _job = runtime.keeper.job.lock();
-            job(&runtime);
-            Keeper::account(&runtime, 0);
-        }
-    };
-    runtime.background.submit(Lane::Snapshot, delay, job);
 }
 
 pub(super) fn note(outcome: io::Result<()>) {

@@ -8,12 +8,13 @@ use std::process::{Child, Command};
 use std::time::Duration;
 use std::{fs, io};
 
+use pronto_files::journal::folder::Folder;
+
 use super::entry::{self, DESCRIPTORS, VARIABLE};
 use super::family;
 use super::program::current_family;
 use super::shelf::Shelf;
 use crate::fork::cpu_time;
-use crate::journal::folder::Folder;
 use crate::kept::Miss;
 use crate::kept::wire::{self, Channel, Reply};
 use crate::options::Options;
@@ -68,7 +69,7 @@ impl OldBuild {
         let program = shelf.fetch(family(mark), options.trust_kept_builds)?;
         let object = open(&folder.path)?;
         let spawn = || {
-            crate::storage::plug_standard_descriptors()?;
+            pronto_files::storage::plug_standard_descriptors()?;
             let (channel, stdin) = entry::channel()?;
             let nowhere = fs::File::options()
                 .read(true)

@@ -5,10 +5,11 @@ use std::path::Path;
 use std::sync::OnceLock;
 use std::{fs, io};
 
+use pronto_files::image::BuildId;
+
 use super::elf::{self, Executable};
 use super::shelf::{Content, Shelf};
 use super::{entry, family};
-use crate::image::BuildId;
 
 const PATH: &str = "/proc/self/exe";
 /// As much as can be hashed while a store is opened.

@@ -10,14 +10,16 @@ use std::ffi::CStr;
 use std::os::fd::AsRawFd;
 use std::{fs, io};
 
-use rustix::fs::{AtFlags, Dir, Mode, OFlags, StatVfsMountFlags, Statx, StatxFlags};
-use rustix::fs::{fstatfs, fstatvfs, linkat, mkdirat, openat, renameat, statx};
+use pronto_files::layout::KEPT_BUILD as PREFIX;
+use rustix::fs::{
+    AtFlags, Dir, Mode, OFlags, StatVfsMountFlags, Statx, StatxFlags, fstatfs, fstatvfs, linkat,
+    mkdirat, openat, renameat, statx,
+};
 use rustix::process::geteuid;
 
 use super::entry::DESCRIPTORS;
 use super::{elf, program};
 use crate::kept::Miss;
-use crate::layout::KEPT_BUILD as PREFIX;
 
 /// The name of a file that has no seal yet.
 const DRAFT: &str = "draft";
@@ -59,7 +61,7 @@ impl Entry {
         } = content;
         let (kind, unique) = (
             if is_copy { "copy" } else { "link" },
-            crate::entropy::word() as u32,
+            pronto_files::entropy::word() as u32,
         );
         Self {
             name: format!("{PREFIX}{family:08x}-{kind}-{size}-{hashed}-{hash}-{unique:08x}"),

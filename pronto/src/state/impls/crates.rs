@@ -8,8 +8,8 @@ plain!(uuid::Uuid => "Uuid");
 mod decimal {
     use rust_decimal::Decimal;
 
-    use crate::codec::digest;
     use crate::state::{Inspector, Persistent, Shape};
+    use pronto_codec::digest;
 
     /// Any crate in the build can turn on `serde-float`. Serde then sees only the nearest `f64`, so
     /// it is the tally that must notice a value which does not come back.
