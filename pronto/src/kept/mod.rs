@@ -45,3 +45,18 @@ pub enum Miss {
     /// It was stopped, or the machine was short of something.
     Interrupted(String),
 }
+
+#[allow(dead_code, reason = "some systems keep no builds")]
+impl Miss {
+    /// Sorts a failure of the system by whether it may pass.
+    fn cannot(action: &str, error: &std::io::Error) -> Self {
+        use libc::{EAGAIN, EINTR, EMFILE, ENFILE, ENOBUFS, ENOMEM, ETXTBSY};
+        let reason = format!("it cannot {action}: {error}");
+        match error.raw_os_error() {
+            Some(EAGAIN | EINTR | EMFILE | ENFILE | ENOBUFS | ENOMEM | ETXTBSY) => {
+                Self::Interrupted(reason)
+            }
+            _ => Self::Unavailable(reason),
+        }
+    }
+}

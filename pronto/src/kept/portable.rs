@@ -1,5 +1,6 @@
 //! Systems on which no build is kept.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -44,6 +45,10 @@ pub enum OldBuild {}
 impl OldBuild {
     pub fn start(_: &Folder, _: u64, _: &Options, _: Duration) -> Result<Self, Miss> {
         Err(Miss::Unavailable("this system keeps no builds".to_owned()))
+    }
+
+    pub fn set_aside(_: &Folder, _: u64, _: impl FnOnce() -> Option<PathBuf>) -> Option<PathBuf> {
+        None
     }
 
     pub fn channel(&self) -> &Channel {

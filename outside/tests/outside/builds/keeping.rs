@@ -7,7 +7,7 @@ use std::os::unix::fs::MetadataExt;
 use pronto::Store;
 use pronto_testkit::{TempDir, eventually};
 
-use super::{ACKNOWLEDGED, NEW, REWRITTEN, Site, kept};
+use super::{ACKNOWLEDGED, NEW, REWRITTEN, Site, is_root, kept};
 
 /// A folder on another file system than the executables, if there is one with room.
 fn elsewhere() -> Option<TempDir> {
@@ -23,11 +23,52 @@ fn elsewhere() -> Option<TempDir> {
 }
 
 #[test]
-fn cargos_file_is_linked_and_never_copied() {
+fn cargos_file_is_linked_at_once_and_copied_later() {
     let site = Site::built();
-    site.trade_until_kept("till", &site.whole("link"));
     let inode = |path| fs::metadata(path).unwrap().ino();
-    assert_eq!(inode(kept(&site.store).remove(0)), inode(site.path("app")));
+    site.run("trade till --kill");
+    assert!(
+        kept(&site.store)
+            .into_iter()
+            .any(|it| inode(it) == inode(site.path("app")))
+    );
+    site.trade_until_kept("till", &site.whole("copy"));
+    assert_ne!(inode(kept(&site.store).remove(0)), inode(site.path("app")));
+}
+
+#[test]
+fn copies_that_were_cut_short_do_not_pile_up() {
+    let site = Site::deployed();
+    site.trade_until_kept("till", &site.whole("copy"));
+    site.shell("d=$(echo store/pronto-build-*); mv $d/* $d/draft; for n in 1 2 3 4 5; do cp -a $d $d$n; done");
+    site.trade_until_kept("till", &site.whole("copy"));
+    site.build(NEW);
+    site.run("show till").is_quiet().has(&["total: 240"]);
+}
+
+#[test]
+fn an_exit_waits_for_the_copy() {
+    let Some(volume) = elsewhere() else { return };
+    let site = Site {
+        store: volume.path().join("store"),
+        ..Site::built()
+    };
+    site.run("trade till --exit");
+    site.build(NEW);
+    site.run("show till").is_quiet().has(&[ACKNOWLEDGED]);
+}
+
+#[test]
+fn root_keeps_its_build_in_a_volume_of_another_user() {
+    let site = Site::built();
+    site.shell(if is_root() {
+        "mkdir store; chown 12345 store"
+    } else {
+        "mkdir store"
+    });
+    site.run("trade till --kill");
+    site.build(NEW);
+    site.run("show till").is_quiet().has(&[ACKNOWLEDGED]);
 }
 
 #[test]

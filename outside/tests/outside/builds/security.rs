@@ -5,12 +5,12 @@ use std::os::fd::{FromRawFd, OwnedFd};
 use std::os::unix::fs::FileExt;
 use std::os::unix::net::UnixStream;
 
-use super::{NEW, Said, Site, is_root, kept};
+use super::{ACKNOWLEDGED, NEW, REWRITTEN, Said, Site, is_root, kept};
 
 /// A crashed store whose build is hashed to its end, with `new` deployed.
 fn crashed() -> Site {
-    let site = Site::built();
-    site.trade_until_kept("probe", &site.whole("link"));
+    let site = Site::deployed();
+    site.trade_until_kept("probe", &site.whole("copy"));
     site.build(NEW);
     site
 }
@@ -76,6 +76,34 @@ fn nor_is_a_store_that_was_restored_over_itself() {
 }
 
 #[test]
+fn a_restore_that_writes_into_the_files_reaches_neither_the_program_nor_a_run() {
+    let site = Site::built();
+    site.trade_until_kept("probe", &site.whole("copy"));
+    site.shell("cp app was; chmod -R u+w store; cp -a store other; echo exit > $(echo other/pronto-build-*/*)");
+    site.shell("cp -r other/. store; cmp app was");
+    site.build(NEW);
+    assert_not_run(&site, "store", "--trust", "has been changed");
+}
+
+#[test]
+fn the_calls_of_a_build_that_was_not_run_are_set_aside_with_it_and_no_more_trusted() {
+    let site = Site::edited_after("till");
+    site.shell("mv store was; cp -a was store");
+    site.run("show till").has(&[REWRITTEN]).warns("replayed-1");
+    site.shell("mv store/till-*/replayed-1 aside");
+    let site = Site {
+        store: site.path("aside"),
+        ..site
+    };
+    site.run("show till --read-only")
+        .has(&[REWRITTEN])
+        .warns(NOT_OURS);
+    site.run("show till --trust")
+        .is_quiet()
+        .has(&[ACKNOWLEDGED]);
+}
+
+#[test]
 fn a_backup_has_no_build() {
     let site = crashed();
     let store = pronto::Store::options().read_only(true).open(&site.store);
@@ -106,6 +134,7 @@ fn symbolic_links_and_pipes_are_not_followed_even_with_trust() {
 #[test]
 fn a_file_that_was_changed_in_place_is_not_run_even_with_trust() {
     let site = crashed();
+    site.shell("chmod u+w store/pronto-build-*/*");
     let file = fs::File::options()
         .write(true)
         .open(&kept(&site.store)[0])

@@ -162,3 +162,9 @@ pub fn channel() -> io::Result<(Channel, OwnedFd)> {
     };
     Ok((Channel(ours.into()), theirs))
 }
+
+/// Has `hook` run when the process exits in an orderly way.
+pub fn at_exit(hook: extern "C" fn()) {
+    // SAFETY: the hook is a safe function of this executable, which stays mapped.
+    unsafe { libc::atexit(hook) };
+}

@@ -6,6 +6,7 @@ mod keeper;
 mod old_build;
 mod program;
 mod room;
+mod securing;
 mod shelf;
 
 pub use entry::offer;

@@ -4,6 +4,7 @@ use std::ffi::OsStr;
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::process::{CommandExt, ExitStatusExt};
+use std::path::PathBuf;
 use std::process::{Child, Command};
 use std::time::Duration;
 use std::{fs, io};
@@ -31,18 +32,6 @@ pub struct OldBuild {
     patience: Duration,
 }
 
-/// Sorts a failure of the system by whether it may pass.
-pub fn cannot(action: &str, error: &io::Error) -> Miss {
-    use libc::{EAGAIN, EINTR, EMFILE, ENFILE, ENOBUFS, ENOMEM, ETXTBSY};
-    let reason = format!("it cannot {action}: {error}");
-    match error.raw_os_error() {
-        Some(EAGAIN | EINTR | EMFILE | ENFILE | ENOBUFS | ENOMEM | ETXTBSY) => {
-            Miss::Interrupted(reason)
-        }
-        _ => Miss::Unavailable(reason),
-    }
-}
-
 impl OldBuild {
     /// Starts the build with `mark` on the object in `folder`. It may stand still for `patience`.
     pub fn start(
@@ -63,7 +52,7 @@ impl OldBuild {
             folder
                 .disk
                 .descriptor(path)
-                .map_err(|it| cannot("be opened", &it))
+                .map_err(|it| Miss::cannot("be opened", &it))
         };
         let shelf = Shelf(open(folder.path.parent().unwrap_or(&folder.path))?);
         let program = shelf.fetch(family(mark), options.trust_kept_builds)?;
@@ -86,7 +75,27 @@ impl OldBuild {
                 .spawn()?;
             Self::watch(process, channel, patience)
         };
-        spawn().map_err(|error| cannot("be run", &error))
+        spawn().map_err(|error| Miss::cannot("be run", &error))
+    }
+
+    /// If the store has the build with `mark`, has `copy` make a store of the object's files, and puts
+    /// that build in it too.
+    pub fn set_aside(
+        folder: &Folder,
+        mark: u64,
+        copy: impl FnOnce() -> Option<PathBuf>,
+    ) -> Option<PathBuf> {
+        let shelf = |path| folder.disk.descriptor(path).map(Shelf).ok();
+        let from = shelf(folder.path.parent()?)?;
+        let mut entries = from
+            .entries()
+            .ok()?
+            .into_iter()
+            .filter(|it| it.content.family == family(mark));
+        let (file, entry) = entries.find_map(|it| Some((from.open(&it, true).ok()?, it)))?;
+        let store = copy()?;
+        let to = folder.disk.descriptor(&store).map(Shelf).ok()?;
+        to.link_unsealed(&entry, &file).ok().map(|()| store)
     }
 
     fn watch(process: Child, channel: Channel, patience: Duration) -> io::Result<Self> {
@@ -104,7 +113,7 @@ impl OldBuild {
     }
 
     pub fn receive(&mut self) -> Result<Reply, Miss> {
-        wire::decode(&self.receive_bytes()?).map_err(|error| cannot("be understood", &error))
+        wire::decode(&self.receive_bytes()?).map_err(|error| Miss::cannot("be understood", &error))
     }
 
     pub fn receive_bytes(&mut self) -> Result<Vec<u8>, Miss> {

@@ -101,6 +101,15 @@ impl<E: Into<io::Error>> From<E> for Flaw {
     }
 }
 
+impl Flaw {
+    pub fn into_io(self) -> io::Error {
+        match self {
+            Self::Rule(rule) => io::Error::other(rule),
+            Self::Io(error) => error,
+        }
+    }
+}
+
 fn require(holds: bool, otherwise: &'static str) -> Result<(), Flaw> {
     holds.then_some(()).ok_or(Flaw::Rule(otherwise))
 }
@@ -111,9 +120,7 @@ pub struct Shelf(pub fs::File);
 impl Shelf {
     /// Whether a build that is kept here could be run.
     pub fn is_usable(&self) -> bool {
-        // What root made in another user's store, that user could neither use nor delete.
-        let is_guest = |store: Statx| geteuid().is_root() && store.stx_uid != 0;
-        self.check_mount().is_ok() && self.has_births() && !status(&self.0).is_ok_and(is_guest)
+        self.check_mount().is_ok() && self.has_births()
     }
 
     fn check_mount(&self) -> Result<(), Flaw> {
@@ -169,6 +176,15 @@ impl Shelf {
                 AtFlags::SYMLINK_FOLLOW,
             )?)
         })
+    }
+
+    /// Adds a hard link to `file`, with no seal: only a program that trusts this store will run it.
+    pub fn link_unsealed(&self, entry: &Entry, file: &fs::File) -> io::Result<()> {
+        mkdirat(&self.0, &entry.name, Mode::RWXU)?;
+        let folder = open(&self.0, &entry.name, OFlags::DIRECTORY)?;
+        let path = format!("{DESCRIPTORS}{}", file.as_raw_fd());
+        linkat(&folder, path, &folder, "unsealed", AtFlags::SYMLINK_FOLLOW)?;
+        self.sync(entry)
     }
 
     /// Adds a file that `fill` writes.
@@ -296,7 +312,7 @@ impl Shelf {
         };
         search().map_err(|flaw| match flaw {
             Flaw::Rule(rule) => Miss::Unavailable(rule.to_owned()),
-            Flaw::Io(error) => super::old_build::cannot("be opened", &error),
+            Flaw::Io(error) => Miss::cannot("be opened", &error),
         })
     }
 }

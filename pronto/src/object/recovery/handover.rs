@@ -8,12 +8,13 @@ use pronto_files::journal::folder::Folder;
 use pronto_files::journal::manifest::Manifest;
 use pronto_files::journal::reader::LogReader;
 
+use super::divergence;
 use super::goal::Goal;
 use super::identity::build_mark;
 use super::load::{self, Loaded};
 use super::summon::{Failure, Handed, ask, load_handed};
-use crate::kept::Miss;
 use crate::kept::wire::Request;
+use crate::kept::{Miss, OldBuild};
 use crate::options::{Options, ReplayCheck};
 use crate::report::{Source, say};
 use crate::state::Root;
@@ -136,7 +137,22 @@ pub fn load<T: Root>(
     };
     let outcome = stand_in(&why, options);
     match &outcome {
-        Ok(arrived) => warn(object, arrived.foreign_calls, &why),
+        Ok(arrived) => {
+            warn(object, arrived.foreign_calls, &why);
+            // The next checkpoint deletes these calls and their build, and with them any second chance.
+            let was_wanted = options.keep_builds && !options.replay_changed_ops;
+            let copy = || divergence::keep(folder, manifest, options.parity_percent).ok();
+            if let Some(mark) = writer
+                .build
+                .filter(|_| arrived.foreign_calls > 0 && is_writer && was_wanted && !is_ours)
+                && let Some(store) = OldBuild::set_aside(folder, mark, copy)
+            {
+                say(&format_args!(
+                    "the store {store:?} has those calls and their build, which replays them if that \
+                     store is opened with trust_kept_builds(true)"
+                ));
+            }
+        }
         Err(Error::ChangedOperation { .. } | Error::ReplayFailed { .. }) => say(&format_args!(
             "the build that logged the last {calls} call(s) of {object:?} was not used to replay them: {why}"
         )),
