@@ -2,7 +2,7 @@
 #![no_main]
 
 use pronto_files::journal::entry::{self, Call};
-use pronto_files::journal::segment::Header;
+use pronto_files::journal::Header;
 use pronto_fuzz::{Sample, edit, word_at};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

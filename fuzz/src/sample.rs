@@ -6,8 +6,8 @@ use std::sync::{Arc, LazyLock, Once};
 
 use pronto::prelude::*;
 use pronto::{Error, Logging, Options};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::Folder;
+use pronto_files::journal::Manifest;
 use pronto_files::journal::slots;
 use pronto_files::storage::{Access, Disk, MemoryDisk};
 use pronto_testkit::sim::{Device, SimDisk};

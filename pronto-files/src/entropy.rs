@@ -1,15 +1,13 @@
 //! Random words for identities and seeds.
 
-#![allow(unsafe_code)]
-
 use std::cell::Cell;
 use std::hash::{BuildHasher, RandomState};
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::{Acquire, Release};
 use std::time::SystemTime;
 
+use crate::forks::Generation;
+
 thread_local! {
-    static SEED: Cell<Option<u128>> = const { Cell::new(None) };
+    static SEED: Cell<Option<(Generation, u128)>> = const { Cell::new(None) };
 }
 
 /// A fresh random word. It does not allocate, so it is safe inside an operation.
@@ -17,7 +15,8 @@ thread_local! {
 /// std steps a thread's keys on every use, but a forked child inherits them. So what they hash is
 /// a seed from the system, which each thread of each process fetches once.
 pub fn word() -> u64 {
-    RandomState::new().hash_one(SEED.get().unwrap_or_else(fetch_seed))
+    let kept = SEED.get().filter(|(generation, _)| generation.is_current());
+    RandomState::new().hash_one(kept.map_or_else(fetch_seed, |(_, seed)| seed))
 }
 
 #[cold]
@@ -31,20 +30,6 @@ fn fetch_seed() -> u128 {
             time.as_nanos() << 32 | u128::from(std::process::id())
         }
     };
-    SEED.set(is_forgotten_on_fork().then_some(seed));
+    SEED.set(Generation::current().ok().map(|it| (it, seed)));
     seed
-}
-
-fn is_forgotten_on_fork() -> bool {
-    /// A child has only the thread that forked, and this runs on it.
-    extern "C" fn forget() {
-        SEED.set(None);
-    }
-    // Threads that race here each add the hook, which does no harm.
-    static IS_HOOKED: AtomicBool = AtomicBool::new(false);
-    // SAFETY: the hook only changes a thread-local that has no destructor.
-    if !IS_HOOKED.load(Acquire) && unsafe { libc::pthread_atfork(None, None, Some(forget)) } == 0 {
-        IS_HOOKED.store(true, Release);
-    }
-    IS_HOOKED.load(Acquire)
 }

@@ -12,11 +12,13 @@
 //! | [`parity`] | Sidecars |
 //! | [`error`] | The error type of all of Pronto |
 //! | [`storage`] | The disk, behind traits |
+//! | [`entropy`], [`forks`] | Random words; what a forked child must not take over |
 
 #![deny(unsafe_code)]
 
 pub mod entropy;
 pub mod error;
+pub mod forks;
 pub mod image;
 pub mod journal;
 pub mod layout;

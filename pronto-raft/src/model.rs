@@ -2,10 +2,8 @@
 
 use pronto::replica::{self, Callee, Dispatched, Keys, Method, Remote, Resident, Storable};
 use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
-use pronto_files::journal::Identity;
 use pronto_files::journal::entry::Facts;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::CheckpointRef;
+use pronto_files::journal::{CheckpointRef, Folder, Identity};
 
 use crate::entry::{OWN_METHODS, Tagged};
 use crate::error::{Failure, Outcome};

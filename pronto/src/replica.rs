@@ -6,9 +6,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 
 use pronto_files::error::{Error, Result};
 use pronto_files::journal::entry::Facts;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::{CheckpointRef, Manifest};
-use pronto_files::journal::reader::Entry;
+use pronto_files::journal::{CheckpointRef, Entry, Folder, Manifest};
 
 pub use crate::object::recovery::check_type;
 use crate::object::recovery::{Goal, Placement, Start, walk};

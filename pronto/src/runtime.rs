@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use pronto_files::journal::reserve::Reserve;
+use pronto_files::journal::Reserve;
 
 use crate::background::Background;
 use crate::fork::Opener;

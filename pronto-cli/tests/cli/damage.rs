@@ -166,7 +166,7 @@ fn salvage_does_without_manifests() {
 
 #[test]
 fn a_replica_is_read_repaired_and_copied_as_a_replica() {
-    use pronto_files::journal::{folder::Folder, slots};
+    use pronto_files::journal::{Folder, slots};
     let site = Site::crashed();
     let folder = Folder {
         disk: std::sync::Arc::new(pronto_files::storage::OsDisk),

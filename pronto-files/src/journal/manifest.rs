@@ -29,13 +29,13 @@ pub struct Manifest {
     pub replica: Option<Vec<u8>>,
     /// The program that logged the calls after the newest checkpoint.
     #[serde(default)]
-    pub writer: Writer,
+    pub writer: Author,
 }
 
 /// What a replay needs to know of the program that made the calls.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
-pub struct Writer {
+pub struct Author {
     /// Tells one executable, and one Rust type in it, from another. `None` if it is not known.
     pub build: Option<u64>,
     /// The bytes of stack that a caller had, if that was more than every replay gets.
@@ -45,7 +45,7 @@ pub struct Writer {
     pub until: Option<u64>,
 }
 
-impl Writer {
+impl Author {
     /// Records that `build` logs all calls after the newest checkpoint.
     pub fn become_build(&mut self, build: Option<u64>) {
         (self.build, self.until) = (build, None);

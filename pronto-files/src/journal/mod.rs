@@ -4,27 +4,35 @@
 //! only after a durable manifest has stopped naming it. So a crash at any point leaves either the
 //! old set of files or the new one, and a file that is named but absent is damage.
 
-pub mod catalog;
+pub(crate) mod catalog;
 pub mod checkpoint;
 pub mod copy;
 mod create;
 pub mod entry;
-pub mod folder;
+pub(crate) mod folder;
 pub mod held;
 mod identity;
-pub mod log;
-pub mod manifest;
-pub mod mend;
+pub(crate) mod log;
+pub(crate) mod manifest;
+pub(crate) mod mend;
 mod outcome;
-pub mod reader;
-pub mod reserve;
-pub mod segment;
+pub(crate) mod reader;
+pub(crate) mod reserve;
+pub(crate) mod segment;
 pub(crate) mod settle;
 pub mod slots;
 
+pub use catalog::{Catalog, Draft, Pin};
 pub use create::create;
+pub use folder::{FileId, Folder, Kind};
 pub use identity::Identity;
+pub use log::{Chores, Committed, Log, Stager};
+pub use manifest::{Author, CheckpointRef, ImageRef, Manifest, SegmentRef, Span};
+pub use mend::{Repair, Source, coverage, rebuild_sidecar};
 pub use outcome::{Outcome, Verdict};
+pub use reader::{Bookmark, Entry, LogReader, Survey};
+pub use reserve::{FLOOR, Reserve, with_parity};
+pub use segment::{Header, LoggedMethod, MethodTable};
 
 /// The version of the format that is written. It only adds to the first, so one reader serves both.
 pub const FORMAT: u32 = 2;
@@ -58,7 +66,7 @@ fn decode<T: serde::de::DeserializeOwned>(mut bytes: &[u8]) -> Option<T> {
 
 #[test]
 fn records_are_stored_as_any_other_value_is() {
-    use manifest::{CheckpointRef, ImageRef, Manifest, SegmentRef, Span, Writer};
+    use manifest::{Author, CheckpointRef, ImageRef, Manifest, SegmentRef, Span};
     let file = |kind| folder::FileId {
         number: 300,
         salt: u64::MAX,
@@ -103,7 +111,7 @@ fn records_are_stored_as_any_other_value_is() {
             size: 3,
         }),
         replica: Some(vec![0, 200, 0xc0]),
-        writer: Writer {
+        writer: Author {
             build: Some(0),
             stack: 0,
             until: None,

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use pronto::replica::{Look, Subject, capture};
 use pronto_files::entropy::word as entropy;
-use pronto_files::journal::folder::Kind;
+use pronto_files::journal::Kind;
 
 use super::{Machine, Replica};
 use crate::consensus::Members;

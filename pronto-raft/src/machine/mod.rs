@@ -182,7 +182,7 @@ impl Machine {
 }
 
 /// The replica that the checkpoint of `manifest` holds.
-fn load(files: &Files, manifest: &pronto_files::journal::manifest::Manifest) -> Result<Replica> {
+fn load(files: &Files, manifest: &pronto_files::journal::Manifest) -> Result<Replica> {
     let summary = Record::of(manifest)?.summary;
     let read = |_| (files.model.read)(files.folder(), manifest.checkpoint());
     Ok(Replica {

@@ -9,8 +9,7 @@ use std::sync::{Arc, mpsc};
 
 use pronto_files::error::IoContext;
 use pronto_files::journal::checkpoint::{Reader, Writer};
-use pronto_files::journal::folder::Kind;
-use pronto_files::journal::manifest::CheckpointRef;
+use pronto_files::journal::{CheckpointRef, Kind};
 use serde::{Deserialize, Serialize};
 
 use super::{Machine, Replica};

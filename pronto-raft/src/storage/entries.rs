@@ -4,8 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::ops::Range;
 
 use pronto_files::journal::entry::hash_args;
-use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::reader::{self, Bookmark, LogReader};
+use pronto_files::journal::{self, Bookmark, LogReader, Manifest};
 
 use super::Files;
 use crate::consensus::{LogId, count};
@@ -90,7 +89,7 @@ impl Window {
 }
 
 /// The entry that `reader` has just found.
-pub fn parse(logged: reader::Entry<'_>) -> Result<Entry> {
+pub fn parse(logged: journal::Entry<'_>) -> Result<Entry> {
     Entry::parse(logged.number - 1, logged.call.args)
         .ok_or_else(|| Error::malformed(format_args!("entry {}", logged.number)))
 }

@@ -10,9 +10,7 @@ pub mod record;
 pub mod sessions;
 
 use parking_lot::{Mutex, RwLock};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::{CheckpointRef, Manifest};
+use pronto_files::journal::{CheckpointRef, Folder, Log, Manifest};
 use pronto_files::storage::FolderLock;
 
 use self::entries::Window;

@@ -7,13 +7,10 @@ use std::sync::Arc;
 use pronto::replica::{Storable, write_whole};
 use pronto_files::entropy::word as entropy;
 use pronto_files::error::IoContext;
-use pronto_files::journal::catalog::Catalog;
-use pronto_files::journal::folder::{FileId, Folder};
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::{CheckpointRef, Manifest};
-use pronto_files::journal::reader::{LogReader, Survey};
-use pronto_files::journal::segment::{LoggedMethod, MethodTable};
-use pronto_files::journal::{self, checkpoint, slots};
+use pronto_files::journal::{
+    self, Catalog, CheckpointRef, FileId, Folder, Log, LogReader, LoggedMethod, Manifest,
+    MethodTable, Survey, checkpoint, slots,
+};
 use pronto_files::layout::Layout;
 use pronto_files::scrub;
 use pronto_files::storage::{Disk, Pace};

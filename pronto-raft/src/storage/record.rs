@@ -1,6 +1,6 @@
 //! What a node keeps in its manifest, beside the names of its files.
 
-use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::Manifest;
 use serde::{Deserialize, Serialize};
 
 use super::sessions::Sessions;

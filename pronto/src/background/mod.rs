@@ -2,6 +2,7 @@
 //!
 //! Each kind of work has a lane of its own, so that a long snapshot never delays a sync.
 
+pub mod arenas;
 pub mod aside;
 
 use std::cell::Cell;
@@ -72,7 +73,7 @@ pub struct Background {
 impl Background {
     /// Starts the threads. Without them, jobs wait for [`Background::run_queued`].
     pub fn start(&self) -> io::Result<()> {
-        crate::locks::arenas::fit_to_address_space();
+        crate::background::arenas::fit_to_address_space();
         for lane in LANES {
             let receiver = self.queues[lane as usize].receiver.clone();
             let builder = Builder::new().name(format!("pronto-{lane:?}").to_lowercase());

@@ -5,6 +5,8 @@
 //! its sockets or locks. Other threads do not exist in it, and a lock that one of them held stays
 //! locked: the parent gives up on a child that stands still.
 
+#![allow(unsafe_code)]
+
 use std::io::{self, PipeReader, PipeWriter, Read, Write};
 use std::marker::PhantomData;
 use std::mem::MaybeUninit;

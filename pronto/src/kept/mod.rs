@@ -17,7 +17,7 @@ pub mod wire;
 
 pub use platform::{Keeper, OldBuild, offer};
 
-use pronto_files::journal::folder::Folder;
+use pronto_files::journal::Folder;
 
 use self::wire::{Channel, Request};
 

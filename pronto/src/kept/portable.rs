@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use pronto_files::journal::folder::Folder;
+use pronto_files::journal::Folder;
 use pronto_files::layout::Layout;
 
 use super::wire::{Channel, Reply};

@@ -2,7 +2,6 @@
 //!
 //! Waits that could form a cycle go through `deadlock`, so none of them lasts for ever.
 
-pub mod arenas;
 pub mod commit;
 pub mod deadlock;
 pub mod gate;

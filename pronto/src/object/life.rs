@@ -7,9 +7,7 @@ use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use pronto_files::error::{Error, Result};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::ImageRef;
+use pronto_files::journal::{Folder, ImageRef, Log};
 use pronto_files::scrub::Live;
 
 use super::Core;

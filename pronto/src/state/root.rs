@@ -1,7 +1,7 @@
 //! The contract between a `#[persistent]` impl and the runtime.
 
 use pronto_codec::{self as codec, ArgsReader};
-use pronto_files::journal::segment::{LoggedMethod, MethodTable};
+use pronto_files::journal::{LoggedMethod, MethodTable};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -12,8 +12,7 @@ use std::path::Path;
 use std::sync::Arc;
 
 use pronto_files::error::{Error, Problem, Result};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::held;
+use pronto_files::journal::{Folder, held};
 use pronto_files::layout::Layout;
 use pronto_files::scrub::ScrubReport;
 

@@ -9,7 +9,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use pronto_files::error::{Error, IoContext, Result};
 use pronto_files::journal::checkpoint::Writer;
-use pronto_files::journal::folder::{FileId, Folder};
+use pronto_files::journal::{FileId, Folder};
 
 use super::proof::Sent;
 use super::write::{Storable, Written, write_whole};

@@ -9,8 +9,7 @@ use std::path::Path;
 use pronto_codec::{self as codec, Inventory};
 use pronto_files::error::{Error, IoContext, Problem, Result};
 use pronto_files::journal::checkpoint::Reader;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::CheckpointRef;
+use pronto_files::journal::{CheckpointRef, Folder};
 
 use super::print::{sharing, unstorable};
 use super::read::read;

@@ -7,9 +7,7 @@ use pronto_alloc::Heap;
 use pronto_codec::{self as codec, Adapter, ByteSum};
 use pronto_files::error::{IoContext, Problem, Result};
 use pronto_files::journal::checkpoint::Reader;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::CheckpointRef;
-use pronto_files::journal::mend::Repair;
+use pronto_files::journal::{CheckpointRef, Folder, Repair};
 
 use super::print::sharing;
 use crate::operation::frame::{Frame, Mode};

@@ -8,8 +8,7 @@ use std::time::{Duration, Instant};
 use pronto_codec as codec;
 use pronto_files::error::{Error, IoContext, Problem, Result};
 use pronto_files::journal::checkpoint::Writer;
-use pronto_files::journal::folder::{FileId, Folder};
-use pronto_files::journal::manifest::CheckpointRef;
+use pronto_files::journal::{CheckpointRef, FileId, Folder};
 
 use super::print::{sharing, unstorable};
 use super::proof::{Fault, Proof};

@@ -8,7 +8,7 @@ use std::thread::{self, Builder};
 
 use parking_lot::{Condvar, Mutex};
 use pronto_files::error::{Error, IoContext, Result};
-use pronto_files::journal::log::Log;
+use pronto_files::journal::Log;
 
 use super::{StepId, Task};
 use crate::object::{Core, Open};

@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
-use pronto_files::journal::folder::{FileId, Folder};
 use pronto_files::journal::slots;
+use pronto_files::journal::{FileId, Folder};
 use pronto_files::parity;
 use pronto_files::storage::{Access, Disk, File, MemoryDisk};
 use pronto_testkit::sim::SimDisk;

@@ -4,9 +4,9 @@ use std::path::{Path, PathBuf};
 use std::sync::mpsc::channel;
 
 use pronto::{Handle, ScrubReport, Snapshots, Store};
-use pronto_files::journal::folder::{FileId, Folder};
-use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::Manifest;
 use pronto_files::journal::slots;
+use pronto_files::journal::{FileId, Folder};
 use pronto_files::storage::{Access, Disk};
 use pronto_testkit::sim::{Device, Fault, SimDisk};
 
@@ -219,7 +219,7 @@ fn bytes(disk: &SimDisk, path: &Path) -> Vec<u8> {
 
 #[test]
 fn parity_over_other_bytes_never_changes_good_ones() {
-    use pronto_files::journal::mend::{coverage, rebuild_sidecar};
+    use pronto_files::journal::{coverage, rebuild_sidecar};
     let (disk, store, _notes) = live();
     let path = last(&disk, "checkpoint");
     let good = bytes(&disk, &path);

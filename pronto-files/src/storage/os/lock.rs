@@ -11,8 +11,8 @@ use std::{fs, io};
 use rustix::fs::{FlockOperation, OFlags};
 
 use super::names::{OpenFolder, Place};
-use super::unshared::Unshared;
 use super::{is_unsupported, lacking, retry};
+use crate::forks::Unshared;
 use crate::storage::FolderLock;
 
 /// The name of the file that keeps other hosts out. It is empty.

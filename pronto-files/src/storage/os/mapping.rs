@@ -100,6 +100,22 @@ impl OsMapping {
     }
 }
 
+#[cfg(not(all(target_os = "linux", target_arch = "x86_64", not(pronto_portable))))]
+impl platform::Stores {
+    /// # Safety
+    ///
+    /// `target` must be valid for `bytes.len()` writes and apart from `bytes`.
+    unsafe fn copy(&self, target: *mut u8, bytes: &[u8], _: Route) {
+        // SAFETY: the caller's promise.
+        unsafe { target.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
+    }
+
+    /// # Safety
+    ///
+    /// None here. The signature is that of the tuned path.
+    unsafe fn write_back(&self, _: *mut u8, _: usize) {}
+}
+
 impl Mapping for OsMapping {
     fn write(&mut self, offset: usize, bytes: &[u8], route: Route) {
         assert_within(offset, bytes.len(), self.size);

@@ -19,7 +19,6 @@ mod platform;
 mod platform;
 mod standard;
 mod sync;
-mod unshared;
 
 pub use disk::OsDisk;
 pub use limits::{address_limit, descriptor_limit};

@@ -1,9 +1,7 @@
 //! Mappings for any Unix: plain copies and POSIX calls.
 
-#![allow(unsafe_code)]
-
 use super::mapping::{advise, flush, shared};
-use crate::storage::{Pace, Pager, Route};
+use crate::storage::{Pace, Pager};
 use memmap2::{Advice, MmapRaw};
 use std::ops::Range;
 use std::{fs, io};
@@ -49,19 +47,6 @@ impl Pager for Pages {
 pub(super) struct Stores;
 
 impl Stores {
-    /// # Safety
-    ///
-    /// `target` must be valid for `bytes.len()` writes and apart from `bytes`.
-    pub(super) unsafe fn copy(&self, target: *mut u8, bytes: &[u8], _: Route) {
-        // SAFETY: the caller's promise.
-        unsafe { target.copy_from_nonoverlapping(bytes.as_ptr(), bytes.len()) }
-    }
-
-    /// # Safety
-    ///
-    /// None here. The signature is that of the tuned path.
-    pub(super) unsafe fn write_back(&self, _: *mut u8, _: usize) {}
-
     pub(super) fn fence(&self) {}
 
     pub(super) fn is_persistent(&self) -> bool {

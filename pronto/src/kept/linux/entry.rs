@@ -14,7 +14,7 @@ use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 use std::{fs, io, ptr};
 
-use pronto_files::journal::folder::Folder;
+use pronto_files::journal::Folder;
 use pronto_files::storage::{Disk, OsDisk};
 
 use super::elf::{self, Constructor, Executable};

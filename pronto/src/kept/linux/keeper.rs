@@ -10,9 +10,7 @@ use std::{fs, io};
 
 use parking_lot::Mutex;
 use pronto_files::error::Result;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::held;
-use pronto_files::journal::reader::LogReader;
+use pronto_files::journal::{Folder, LogReader, held};
 use pronto_files::layout::Layout;
 
 use super::shelf::{Entry, Shelf};

@@ -9,7 +9,7 @@ use std::process::{Child, Command};
 use std::time::Duration;
 use std::{fs, io};
 
-use pronto_files::journal::folder::Folder;
+use pronto_files::journal::Folder;
 
 use super::entry::{self, DESCRIPTORS, VARIABLE};
 use super::family;

@@ -5,7 +5,7 @@ use std::cell::Cell;
 use pronto_codec::{self as codec, ArgsReader};
 use pronto_files::error::{Problem, Result};
 use pronto_files::journal::entry::{self, BATCH, Call};
-use pronto_files::journal::log::{Chores, Committed, Log};
+use pronto_files::journal::{Chores, Committed, Log};
 
 use super::exclusive::{Attempt, KEPT_BUFFER, Ran};
 use super::{Runner, lacks_room};

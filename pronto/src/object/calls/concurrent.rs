@@ -14,8 +14,8 @@ use parking_lot::{RwLock, RwLockReadGuard, RwLockWriteGuard};
 use pronto_alloc::Heap;
 use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
 use pronto_files::error::{Error, Result};
+use pronto_files::journal::Log;
 use pronto_files::journal::entry::Facts;
-use pronto_files::journal::log::Log;
 use smallvec::SmallVec;
 
 use super::Runner;

@@ -10,8 +10,7 @@ use pronto_alloc::Heap;
 use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
 use pronto_files::error::{Error, Result};
 use pronto_files::journal::entry::{self, Call, Facts};
-use pronto_files::journal::log::{Committed, Log, Stager};
-use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::{Committed, Log, Manifest, Stager};
 
 use super::{Runner, lacks_room};
 use crate::locks::gate::Writing;

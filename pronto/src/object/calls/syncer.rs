@@ -9,7 +9,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use pronto_files::error::Result;
-use pronto_files::journal::log::{Chores, Log};
+use pronto_files::journal::{Chores, Log};
 
 use crate::background::Lane;
 use crate::failure::{self, Flush};

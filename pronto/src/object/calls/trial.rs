@@ -7,8 +7,8 @@
 use std::time::Instant;
 
 use pronto_files::error::{Error, Result};
+use pronto_files::journal::Log;
 use pronto_files::journal::entry::BATCH;
-use pronto_files::journal::log::Log;
 
 use super::batch::Trial;
 use super::{Runner, lacks_room};

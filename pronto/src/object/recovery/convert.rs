@@ -4,10 +4,8 @@
 use std::any::Any;
 
 use pronto_files::error::{Divergence, Error, Problem, Result};
-use pronto_files::journal::catalog::Catalog;
-use pronto_files::journal::folder::{Folder, Kind};
-use pronto_files::journal::manifest::Manifest;
 use pronto_files::journal::slots::{self, Found};
+use pronto_files::journal::{Catalog, Folder, Kind, Manifest};
 
 use super::divergence;
 use super::goal::{Goal, Placement};

@@ -5,9 +5,7 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering::Relaxed;
 
 use pronto_files::error::{Divergence, IoContext, Result};
-use pronto_files::journal::copy;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::{Folder, Manifest, copy};
 
 use super::Memory;
 use crate::report::say;

@@ -6,12 +6,9 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use pronto_files::error::{Error, Result};
-use pronto_files::journal::folder::Folder;
 use pronto_files::journal::held::{self, Held, Since};
-use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::mend::Source;
-use pronto_files::journal::reader::Survey;
 use pronto_files::journal::slots::Found;
+use pronto_files::journal::{Folder, Manifest, Source, Survey};
 
 use super::goal::{Goal, Placement};
 use super::handover::{self, Arrived};

@@ -4,9 +4,7 @@
 //! that no manifest names until this build has read it. Otherwise this build replays them, and says so.
 
 use pronto_files::error::{Error, Problem, Result};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::reader::LogReader;
+use pronto_files::journal::{Folder, LogReader, Manifest};
 
 use super::divergence;
 use super::goal::Goal;

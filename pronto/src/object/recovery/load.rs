@@ -9,9 +9,7 @@ use pronto_alloc::Heap;
 use pronto_files::error::{CallRange, Error, Problem, Result};
 use pronto_files::image::{self, Token};
 use pronto_files::journal::entry::Facts;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::{ImageRef, Manifest};
-use pronto_files::journal::reader::{Bookmark, Survey};
+use pronto_files::journal::{Bookmark, Folder, ImageRef, Manifest, Survey};
 
 use super::goal::{Goal, Placement, Waypoint};
 use super::identity::type_mark;

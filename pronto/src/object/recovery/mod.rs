@@ -27,9 +27,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use pronto_alloc::Heap;
 use pronto_files::error::{Divergence, Error, Problem, Result};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::Manifest;
+use pronto_files::journal::{Folder, Log, Manifest};
 
 pub use self::convert::migrate;
 use self::follow::Position;

@@ -5,14 +5,10 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pronto_files::error::Result;
-use pronto_files::journal::catalog::Catalog;
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::mend::Source as DataFile;
 use pronto_files::journal::slots::Found;
+use pronto_files::journal::{self, Catalog, Folder, Log, Manifest, Source as DataFile};
+use pronto_files::scrub;
 use pronto_files::storage::Pace;
-use pronto_files::{journal, scrub};
 
 use super::convert::{migrate, read_manifest};
 use super::goal::{Goal, Placement};

@@ -8,9 +8,7 @@ use pronto_alloc::Heap;
 use pronto_codec::{Adapter, ArgsReader, Droppable};
 use pronto_files::error::{Divergence, Error, Problem, Result};
 use pronto_files::journal::entry::{Call, Facts};
-use pronto_files::journal::folder::FileId;
-use pronto_files::journal::reader::Entry;
-use pronto_files::journal::segment::LoggedMethod;
+use pronto_files::journal::{Entry, FileId, LoggedMethod};
 
 use crate::operation::frame::{Frame, Mode};
 use crate::options::{Options, ReplayCheck};

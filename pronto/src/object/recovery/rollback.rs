@@ -7,7 +7,7 @@ use std::fmt::Write as _;
 
 use pronto_codec::{Adapter, Edit, Extent, Misfits, Rollback};
 use pronto_files::error::{Error, Problem, Result};
-use pronto_files::journal::folder::Folder;
+use pronto_files::journal::Folder;
 
 use super::convert::{Migration, Reached, read_manifest, replace};
 use super::goal::{Goal, Placement};

@@ -4,7 +4,7 @@ use std::io;
 use std::marker::PhantomData;
 
 use pronto_files::error::{Divergence, Error, IoContext, Result};
-use pronto_files::journal::folder::Folder;
+use pronto_files::journal::Folder;
 use pronto_files::journal::held::{Held, Since};
 
 use super::goal::{Goal, Placement};

@@ -6,8 +6,7 @@ use std::time::Duration;
 
 use pronto_files::error::{Divergence, Error, IoContext, Result};
 use pronto_files::journal::checkpoint::Writer;
-use pronto_files::journal::folder::{FileId, Folder, Kind};
-use pronto_files::journal::manifest::{CheckpointRef, Manifest};
+use pronto_files::journal::{CheckpointRef, FileId, Folder, Kind, Manifest};
 use pronto_files::storage::{Access, KeptFile, KeptFiles, Layered, MemoryDisk};
 
 use super::goal::Goal;

@@ -3,7 +3,7 @@
 use std::sync::atomic::AtomicBool;
 
 use pronto_files::error::{Problem, Result};
-use pronto_files::journal::manifest::{CheckpointRef, Manifest};
+use pronto_files::journal::{CheckpointRef, Manifest};
 
 use super::goal::{Goal, Placement};
 use super::{Backing, Memory, load, ready};

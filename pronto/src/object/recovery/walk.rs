@@ -5,9 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use pronto_files::error::{CallRange, Error, Problem};
-use pronto_files::journal::folder::Folder;
-use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::reader::{Bookmark, Entry, LogReader};
+use pronto_files::journal::{Bookmark, Entry, Folder, LogReader, Manifest};
 
 use super::goal::Goal;
 use crate::options::Progress;

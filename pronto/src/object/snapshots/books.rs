@@ -5,7 +5,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use pronto_files::journal::folder::FileId;
+use pronto_files::journal::FileId;
 
 use super::policy::{Cramp, LEAST_IMAGE};
 

@@ -6,7 +6,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
-use pronto_files::journal::log::Log;
+use pronto_files::journal::Log;
 
 use super::Snapshotter;
 use super::policy::Cramp;

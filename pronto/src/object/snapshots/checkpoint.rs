@@ -6,9 +6,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use pronto_files::error::{Error, Result};
-use pronto_files::journal::folder::Kind;
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::{CheckpointRef, Manifest};
+use pronto_files::journal::{CheckpointRef, Kind, Log, Manifest};
 
 use super::Snapshotter;
 use super::policy::PATIENCE;

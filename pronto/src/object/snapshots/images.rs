@@ -10,8 +10,7 @@ use std::time::{Duration, Instant};
 use pronto_alloc::Heap;
 use pronto_files::error::{IoContext, Result};
 use pronto_files::image::{self, Begun, Token};
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::ImageRef;
+use pronto_files::journal::{ImageRef, Log};
 
 use super::Snapshotter;
 use super::checkpoint::Role;

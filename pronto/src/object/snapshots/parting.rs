@@ -3,8 +3,7 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use pronto_files::error::Result;
-use pronto_files::journal::folder::Kind;
-use pronto_files::journal::log::Log;
+use pronto_files::journal::{Kind, Log};
 
 use super::Snapshotter;
 use super::checkpoint::Role;

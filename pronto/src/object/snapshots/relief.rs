@@ -7,7 +7,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use pronto_files::error::{Error, Result};
-use pronto_files::journal::log::Log;
+use pronto_files::journal::Log;
 
 use super::Snapshotter;
 use super::checkpoint::Role;

@@ -13,9 +13,7 @@ use parking_lot::MutexGuard;
 use pronto_codec as codec;
 use pronto_files::error::Result;
 use pronto_files::journal::checkpoint::HEADER;
-use pronto_files::journal::log::Log;
-use pronto_files::journal::manifest::Manifest;
-use pronto_files::journal::reserve::{FLOOR, Reserve, with_parity};
+use pronto_files::journal::{FLOOR, Log, Manifest, Reserve, with_parity};
 
 use super::Snapshotter;
 use super::books::{Bounds, Measure};

@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use pronto_files::error::{Error, Result};
-use pronto_files::journal::log::Log;
+use pronto_files::journal::Log;
 
 use super::checkpoint::Role;
 use super::policy::{Allowance, Backlog, Cramp, Due, IDLE_AFTER, LEAST_IMAGE, Space};
