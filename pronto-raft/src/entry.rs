@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use openraft::RaftLogId;
 use openraft::entry::{FromAppData, RaftEntry, RaftPayload};
-use pronto::replica::Method;
+use pronto::replica::types::Method;
 use pronto_files::journal::Outcome;
 use pronto_files::journal::entry::{BATCH, Call, Facts};
 use serde::de::DeserializeOwned;

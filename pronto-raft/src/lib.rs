@@ -70,6 +70,6 @@ pub use status::{Member, Role, Status};
 /// A handle type, such as `PBank`, whose object can be replicated.
 ///
 /// Every handle is one, unless its methods take or return a type parameter that serde does not know.
-pub trait Replicated: pronto::Handle<State: pronto::replica::Remote> {}
+pub trait Replicated: pronto::Handle<State: pronto::replica::types::Remote> {}
 
-impl<H: pronto::Handle<State: pronto::replica::Remote>> Replicated for H {}
+impl<H: pronto::Handle<State: pronto::replica::types::Remote>> Replicated for H {}

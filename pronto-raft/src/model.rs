@@ -1,6 +1,7 @@
 //! The user's type, erased. Everything else in a node is compiled once, whatever it replicates.
 
-use pronto::replica::{self, Callee, Dispatched, Keys, Method, Remote, Resident, Storable};
+use pronto::replica::types::{Callee, Dispatched, Keys, Method, Remote};
+use pronto::replica::{self, Resident, Storable};
 use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
 use pronto_files::journal::entry::Facts;
 use pronto_files::journal::{CheckpointRef, Folder, Identity};

@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use pronto::replica::{Method, Remote, identity};
+use pronto::replica::types::{Method, Remote, identity};
 use pronto_files::journal::Identity;
 use serde::{Deserialize, Serialize};
 

@@ -12,9 +12,13 @@ pub use crate::object::recovery::check_type;
 use crate::object::recovery::{Goal, Placement, Start, walk};
 use crate::operation::frame::{Frame, Mode};
 pub use crate::resident::Resident;
-pub use crate::state::{Callee, Caller, Dispatched, Keys, Method, Remote, Root, identity};
 pub use crate::stored::{Forks, Look, Storable, Subject, capture, write_whole};
 use crate::{resident, stored};
+
+/// What the macros tell of a type. With a shorter path, the compiler would name this one to users.
+pub mod types {
+    pub use crate::state::{Callee, Caller, Dispatched, Keys, Method, Remote, Root, identity};
+}
 
 /// The state in `checkpoint`.
 pub fn load<T: Root>(folder: &Folder, checkpoint: CheckpointRef) -> Result<Resident<T>> {

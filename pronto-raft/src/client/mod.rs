@@ -12,7 +12,7 @@ use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 
-use pronto::replica::{Callee, Caller, Remote, Root};
+use pronto::replica::types::{Callee, Caller, Remote, Root};
 use pronto_codec::{self as codec, ArgsReader, ArgsWriter};
 use serde::Serialize;
 use serde::de::DeserializeOwned;

@@ -8,7 +8,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
 use std::time::Instant;
 
-use pronto::replica::Keys;
+use pronto::replica::types::Keys;
 use rayon_core::{ThreadPool, ThreadPoolBuilder};
 
 use crate::entry::Tagged;

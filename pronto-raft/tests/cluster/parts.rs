@@ -2,7 +2,7 @@
 
 use pronto::Lock;
 use pronto::prelude::*;
-use pronto::replica::{Keys, Remote, Root};
+use pronto::replica::types::{Keys, Remote, Root};
 use pronto_codec::{ArgsReader, ArgsWriter};
 use pronto_testkit::temp_dir;
 

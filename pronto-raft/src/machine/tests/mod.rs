@@ -35,7 +35,7 @@ impl Diary {
     }
 }
 
-fn open<T: pronto::replica::Remote>(
+fn open<T: pronto::replica::types::Remote>(
     disk: impl Disk,
     founder: Option<&T>,
     threads: usize,

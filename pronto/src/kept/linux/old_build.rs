@@ -78,7 +78,7 @@ impl OldBuild {
         spawn().map_err(|error| Miss::cannot("be run", &error))
     }
 
-    /// If the store has the build with `mark`, has `copy` make a store of the object's files, and puts
+    /// If the store has another build with `mark`, has `copy` make a store of the object's files, and puts
     /// that build in it too.
     pub fn set_aside(
         folder: &Folder,
@@ -87,11 +87,9 @@ impl OldBuild {
     ) -> Option<PathBuf> {
         let shelf = |path| folder.disk.descriptor(path).map(Shelf).ok();
         let from = shelf(folder.path.parent()?)?;
-        let mut entries = from
-            .entries()
-            .ok()?
-            .into_iter()
-            .filter(|it| it.content.family == family(mark));
+        let mut entries = from.entries().ok()?.into_iter().filter(|it| {
+            it.content.family == family(mark) && Some(family(mark)) != current_family()
+        });
         let (file, entry) = entries.find_map(|it| Some((from.open(&it, true).ok()?, it)))?;
         let store = copy()?;
         let to = folder.disk.descriptor(&store).map(Shelf).ok()?;

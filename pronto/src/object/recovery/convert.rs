@@ -133,6 +133,7 @@ pub(super) fn replace<New: Root>(
         mut migration,
     }: Reached<New>,
 ) -> Result<Migration> {
+    handover::set_aside(folder, &manifest, options, migration.foreign_calls);
     if let Some(found) = &mut migration.divergence {
         found.kept = Some(divergence::keep(folder, &manifest, options.parity_percent)?);
         divergence::announce(found);

@@ -135,28 +135,28 @@ pub fn load<T: Root>(
     };
     let outcome = stand_in(&why, options);
     match &outcome {
-        Ok(arrived) => {
-            warn(object, arrived.foreign_calls, &why);
-            // The next checkpoint deletes these calls and their build, and with them any second chance.
-            let was_wanted = options.keep_builds && !options.replay_changed_ops;
-            let copy = || divergence::keep(folder, manifest, options.parity_percent).ok();
-            if let Some(mark) = writer
-                .build
-                .filter(|_| arrived.foreign_calls > 0 && is_writer && was_wanted && !is_ours)
-                && let Some(store) = OldBuild::set_aside(folder, mark, copy)
-            {
-                say(&format_args!(
-                    "the store {store:?} has those calls and their build, which replays them if that \
-                     store is opened with trust_kept_builds(true)"
-                ));
-            }
-        }
+        Ok(arrived) => warn(object, arrived.foreign_calls, &why),
         Err(Error::ChangedOperation { .. } | Error::ReplayFailed { .. }) => say(&format_args!(
             "the build that logged the last {calls} call(s) of {object:?} was not used to replay them: {why}"
         )),
         Err(_) => {}
     }
     outcome
+}
+
+/// Call it before the files go whose `foreign_calls` this build has replayed. If their own build is
+/// there but was not run, both are kept for a second chance.
+pub fn set_aside(folder: &Folder, manifest: &Manifest, options: &Options, foreign_calls: u64) {
+    let was_wanted = foreign_calls > 0 && options.keep_builds && !options.replay_changed_ops;
+    let copy = || divergence::keep(folder, manifest, options.parity_percent).ok();
+    if let Some(mark) = manifest.writer.build.filter(|_| was_wanted)
+        && let Some(store) = OldBuild::set_aside(folder, mark, copy)
+    {
+        say(&format_args!(
+            "the store {store:?} has those calls and their build, which replays them if that store \
+             is opened with trust_kept_builds(true)"
+        ));
+    }
 }
 
 const UNKNOWN: &str = "the store does not say which it was";
