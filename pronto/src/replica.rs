@@ -12,6 +12,7 @@ pub use crate::object::recovery::check_type;
 use crate::object::recovery::{Goal, Placement, Start, walk};
 use crate::operation::frame::{Frame, Mode};
 pub use crate::resident::Resident;
+use crate::state::Root;
 pub use crate::stored::{Forks, Look, Storable, Subject, capture, write_whole};
 use crate::{resident, stored};
 

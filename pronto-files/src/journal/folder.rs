@@ -19,7 +19,6 @@ pub enum Kind {
 
 /// A data file's identity. No two files ever share one.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct FileId {
     /// Counts up within the object, so that a listing is in order.
     pub number: u64,

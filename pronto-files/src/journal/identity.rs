@@ -7,7 +7,6 @@ use serde::{Deserialize, Serialize};
 
 /// What a store records about an object's type.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Identity {
     /// The stored name with its generic arguments, such as `Map<String, u64>`.
     pub name: String,

@@ -7,7 +7,6 @@ use crate::journal::Identity;
 
 /// The root record of one object.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Manifest {
     /// The object's name.
     pub name: String,
@@ -34,7 +33,7 @@ pub struct Manifest {
 
 /// What a replay needs to know of the program that made the calls.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
-#[serde(default, deny_unknown_fields)]
+#[serde(default)]
 pub struct Author {
     /// Tells one executable, and one Rust type in it, from another. `None` if it is not known.
     pub build: Option<u64>,
@@ -54,7 +53,6 @@ impl Author {
 
 /// A complete, synced checkpoint.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct CheckpointRef {
     /// The file.
     pub file: FileId,
@@ -68,7 +66,6 @@ pub struct CheckpointRef {
 
 /// An allocated, synced segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct SegmentRef {
     /// The file.
     pub file: FileId,
@@ -80,7 +77,6 @@ pub struct SegmentRef {
 
 /// The entries of a segment.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct Span {
     /// The calls before its first entry.
     pub after: u64,
@@ -99,7 +95,6 @@ impl Span {
 
 /// A complete, synced image.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(deny_unknown_fields)]
 pub struct ImageRef {
     /// Which image.
     pub token: u64,

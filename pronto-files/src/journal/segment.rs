@@ -36,7 +36,7 @@ pub struct MethodTable(Vec<u8>);
 impl MethodTable {
     /// The table of `methods`, which an entry names by their index.
     pub fn new(methods: &[LoggedMethod]) -> Self {
-        Self(super::encode(&methods))
+        Self(rmp_serde::to_vec_named(methods).expect("names and numbers can be encoded"))
     }
 
     /// Where the first entry of a segment starts.
@@ -84,7 +84,7 @@ impl Header {
     pub fn parse(bytes: &[u8], salt: u64) -> Option<Self> {
         let intact = xxh3_64_with_seed(bytes.get(16..)?, salt) == word_at(bytes, 8)?;
         (intact && (1..=FORMAT).contains(&half_at(bytes, 16)?)).then_some(())?;
-        let methods = super::decode(bytes.get(FIXED_HEADER..)?)?;
+        let methods = rmp_serde::from_slice(bytes.get(FIXED_HEADER..)?).ok()?;
         Some(Self {
             after: word_at(bytes, 24)?,
             methods,
@@ -104,4 +104,18 @@ pub fn noted_entries(word: u64, salt: u64) -> u64 {
     } else {
         0
     }
+}
+
+#[test]
+fn a_table_is_stored_as_any_other_value_is() {
+    let methods =
+        [(None, 0), (Some(0), 1), (Some(u64::MAX), 20)].map(|(callees, params)| LoggedMethod {
+            name: "é".repeat(params * 10),
+            fingerprint: 1 << (params * 3),
+            params: vec!["a".to_owned(); params],
+            callees,
+        });
+    let mut bytes = Vec::new();
+    pronto_codec::write_state(&methods.to_vec(), &mut bytes).unwrap();
+    assert_eq!(MethodTable::new(&methods).0, bytes);
 }

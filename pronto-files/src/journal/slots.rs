@@ -59,7 +59,7 @@ pub fn parse(bytes: &[u8]) -> Contents {
             found.newer_format = Some(format);
             continue;
         }
-        let Some(manifest) = super::decode::<Manifest>(body) else {
+        let Some(manifest) = decode(body) else {
             continue;
         };
         let best = found.manifest.as_ref().map(|best| best.generation);
@@ -79,8 +79,14 @@ fn intact_copy(bytes: &[u8]) -> Option<(u32, &[u8])> {
     (xxh3_64(checked) == word_at(bytes, 8)?).then_some((half_at(bytes, 16)?, &checked[8..]))
 }
 
+fn decode(mut body: &[u8]) -> Option<Manifest> {
+    let len = body.len() as u64;
+    pronto_codec::read_state(&mut body, len, &[]).ok()
+}
+
 fn render(manifest: &Manifest) -> Vec<u8> {
-    let body = super::encode(manifest);
+    let mut body = Vec::new();
+    pronto_codec::write_state(manifest, &mut body).expect("a manifest is shallow and plain");
     let checked = [
         &FORMAT.to_le_bytes()[..],
         &(body.len() as u32).to_le_bytes(),
