@@ -30,7 +30,7 @@ fn migrate_map(store: &Store) -> pronto::Result<String> {
 }
 
 fn main() -> std::process::ExitCode {
-    pronto_outside::run(|store, shape| match shape {
+    pronto_compatibility::run(|store, shape| match shape {
         "refactored" => show::<compatible::refactored::PBusiness>(store),
         "field-given-up" => show::<compatible::field_given_up::PShop>(store),
         "old-method-kept" => show::<compatible::old_method_kept::PShop>(store),

@@ -36,7 +36,7 @@ impl Shop {
 }
 
 fn main() -> std::process::ExitCode {
-    pronto_outside::run(|store, shape| {
+    pronto_compatibility::run(|store, shape| {
         if shape == "map" {
             let map: PMap<String, Item> = store.get_or_create("shop")?;
             map.insert(
