@@ -1,8 +1,8 @@
 //! Recovers an object from an edited segment, whose header and entries are signed again.
 #![no_main]
 
-use pronto_files::journal::entry::{self, Call};
 use pronto_files::journal::Header;
+use pronto_files::journal::entry::{self, Call};
 use pronto_fuzz::{Sample, edit, word_at};
 use xxhash_rust::xxh3::xxh3_64_with_seed;
 

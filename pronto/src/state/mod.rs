@@ -35,12 +35,14 @@ pub use root::{Method, Root, Upgrader, added_parameter, is_concurrent, method_ta
 pub use shape::Shape;
 pub use sharing::{Sharing, sharing};
 pub use strays::{Strays, stray_pointer, strays_among};
+#[cfg(feature = "simulator")]
+pub use survey::version;
 pub use survey::{
     droppable, holds_atomics, holds_std_locks, identity, missing_feature, recorded_identity,
-    shares_locks, unfit, version,
+    shares_locks, unfit,
 };
 pub use thinning::thinnable;
-pub use versions::{Conversion, Outdated, RootStep, Unrooted, read_adapted};
+pub use versions::{Conversion, RootStep, Unrooted, read_adapted};
 pub use walk::{Inspector, Restorer, clear_poison, mend, reset_skipped, variant_tally};
 
 /// A type that can be part of an object's state.

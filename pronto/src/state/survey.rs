@@ -190,6 +190,7 @@ pub fn missing_feature<T: Persistent>(stored: &Identity) -> Option<&'static str>
 }
 
 /// The version of `T` itself.
+#[cfg(feature = "simulator")]
 pub fn version<T: Persistent>() -> u32 {
     (Part::of(T::shape).describe)().version.unwrap_or(1)
 }
