@@ -20,6 +20,7 @@ pub trait State: Send + Sync {
     fn run(&mut self, method: u16, args: &[u8], out: &mut ArgsWriter<'_>) -> Dispatched;
     fn run_shared(&self, callee: Callee, args: &[u8], out: &mut ArgsWriter<'_>) -> Dispatched;
     fn storable(&self) -> &dyn Storable;
+    fn clear_poison(&mut self);
 }
 
 impl<T: Remote> State for Resident<T> {
@@ -33,6 +34,10 @@ impl<T: Remote> State for Resident<T> {
 
     fn storable(&self) -> &dyn Storable {
         self.state()
+    }
+
+    fn clear_poison(&mut self) {
+        Resident::clear_poison(self);
     }
 }
 

@@ -101,6 +101,14 @@ impl<T: Root> Resident<T> {
         })
     }
 
+    /// Frees the state's locks of the poison that a panic has left in them.
+    pub fn clear_poison(&mut self) {
+        let (state, heap) = self.parts();
+        let _scope = heap.map(Heap::enter);
+        let _frame = Frame::enter(Mode::Building, None);
+        state::clear_poison(state);
+    }
+
     /// The state alone.
     pub fn into_state(mut self) -> T {
         *self.state.take().expect("a resident has its state")

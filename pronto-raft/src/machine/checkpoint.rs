@@ -81,6 +81,9 @@ impl Machine {
 
     /// Checkpoints the live state, if there is one.
     fn write(&self, edit: impl FnOnce(&mut Record)) -> Result<()> {
+        if self.is_poisoned.load(Relaxed) {
+            drop(self.write_mended());
+        }
         if self.replica.read().state.is_none() {
             return Ok(());
         }

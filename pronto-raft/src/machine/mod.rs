@@ -14,14 +14,14 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
 
-use parking_lot::{Mutex, RwLock};
+use parking_lot::{Mutex, RwLock, RwLockWriteGuard};
 use pronto::replica::{Forks, replay};
 
 use self::schedule::{Scheduler, Upset};
 use crate::consensus::count;
 use crate::entry::{Body, Entry, Tagged};
 use crate::error::{Error, Failure, Outcome, Result};
-use crate::model::State;
+use crate::model::{self, State};
 use crate::storage::record::{Record, Summary};
 use crate::storage::sessions::Verdict;
 use crate::storage::{Files, parse};
@@ -49,6 +49,8 @@ pub struct Machine {
     pub is_stopping: AtomicBool,
     /// The files were found damaged, so memory holds the only good copy.
     is_suspect: AtomicBool,
+    /// A read has panicked, and may have poisoned a lock on this node alone.
+    is_poisoned: AtomicBool,
     /// The bytes of the entries that were applied since the checkpoint.
     backlog: AtomicU64,
     panics: Mutex<Panics>,
@@ -66,6 +68,7 @@ impl Machine {
             problem: None.into(),
             is_stopping: false.into(),
             is_suspect: false.into(),
+            is_poisoned: false.into(),
             backlog: 0.into(),
             panics: Mutex::default(),
             scheduler: Scheduler::new(threads),
@@ -73,9 +76,29 @@ impl Machine {
         })
     }
 
+    /// Runs a read on the state, which the caller has locked.
+    pub fn read(&self, state: &dyn State, read: u16, args: &[u8]) -> Outcome {
+        let outcome = model::read(state, read, args);
+        if matches!(outcome, Err(Failure::Panicked(_))) {
+            self.is_poisoned.store(true, Relaxed);
+        }
+        outcome
+    }
+
+    /// Locks the replica, with no trace left of a read's panic.
+    fn write_mended(&self) -> RwLockWriteGuard<'_, Replica> {
+        let mut replica = self.replica.write();
+        if self.is_poisoned.swap(false, Relaxed)
+            && let Some(state) = &mut replica.state
+        {
+            state.clear_poison();
+        }
+        replica
+    }
+
     /// Applies the next entry, and returns the outcome of each of its calls.
     pub fn apply(&self, entry: &Entry) -> Result<Vec<Outcome>> {
-        let mut replica = self.replica.write();
+        let mut replica = self.write_mended();
         self.backlog.fetch_add(entry.size() as u64, Relaxed);
         let mut scheduler = Some(&self.scheduler);
         loop {

@@ -14,7 +14,7 @@ use super::members;
 use super::shared::Shared;
 use crate::error::Error;
 use crate::machine::Machine;
-use crate::model::{self, MAX_VALUE};
+use crate::model::MAX_VALUE;
 use crate::net::Connection;
 use crate::net::message::{Answer, Ask, Request, WINDOW};
 use crate::value;
@@ -233,7 +233,7 @@ fn run_reads(
     while bytes < HIGH_WATER
         && let Some(read) = reads.pop_front()
     {
-        let outcome = model::read(state, read.number, &read.args);
+        let outcome = machine.read(state, read.number, &read.args);
         bytes += outcome.as_ref().map_or(0, Vec::len);
         answers.push(Event::Done(read.serial, outcome));
     }

@@ -4,7 +4,6 @@ use std::any::Any;
 use std::io::{self, ErrorKind};
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
-use std::time::Duration;
 
 use pronto_files::error::{Error, Result};
 use pronto_files::journal::{Folder, ImageRef, Log};
@@ -155,7 +154,6 @@ impl<T: Root> Live for Core<T> {
             let outcome = self.verify(self.snapshots.closing());
             if let Err(error @ (Error::Diverged { .. } | Error::ReplayFailed { .. })) = &outcome {
                 self.memory.doubt();
-                self.snapshots.queue_snapshot(Duration::ZERO);
                 say(error);
             }
             self.memory.note(outcome);

@@ -119,7 +119,7 @@ pub trait OnlyMainBlock<State> {}
 /// Finds out whether a type has several main blocks.
 ///
 /// With one, inference settles `Block` at once, so this `check` does not apply and that of
-/// [`OneBlock`] is called. With several, `Block` is still open and this one is chosen. Its bound
+/// `OneBlock` is called. With several, `Block` is still open and this one is chosen. Its bound
 /// fails when the generated code then settles `Block`.
 pub struct MainBlocks<State, Block>(PhantomData<(State, Block)>);
 

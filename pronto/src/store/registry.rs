@@ -119,8 +119,9 @@ impl Registry {
             self.runtime.background.stop();
             self.runtime.loggers.stop();
             self.keeper.close();
-            *lock = None;
+            // Another thread may still be looking for room, in the files of objects that have closed.
             self.layout.disk.leave();
+            *lock = None;
         }
         outcome.and(self.scrubber.take_trouble())
     }

@@ -94,7 +94,7 @@ pub fn write_within<'a>(
     Ok(proof.map(|proof| Written::new(folder, writer, proof, start.elapsed())))
 }
 
-/// As [`write_within`], with no limit.
+/// Writes `state` as the checkpoint after call `calls`.
 pub fn write_whole<'a>(
     folder: &'a Folder,
     file: FileId,

@@ -200,6 +200,18 @@ fn a_rollback_that_goes_otherwise_says_so_and_keeps_a_bounded_number_of_copies()
 }
 
 #[test]
+fn a_rollback_that_is_left_to_a_read_gets_its_checkpoint_too() {
+    let bench = Bench::with(manual());
+    let shop: PShop = bench.store.get_or_create("it").unwrap();
+    shop.sign_up().unwrap();
+    eventually("the sync", || shop.stats().synced_calls == 1);
+    let batch = || shop.batch::<()>(|shop| panic!("after {:?}", shop.visit()));
+    std::panic::catch_unwind(batch).unwrap_err();
+    assert_eq!(shop.read().unwrap().visits, 0);
+    eventually("the checkpoint", || shop.stats().checkpoints == 1);
+}
+
+#[test]
 fn a_rollback_that_fails_leaves_every_file_and_fails_the_close() {
     let bench = Bench::with(manual());
     let shop: PShop = bench.store.get_or_create("it").unwrap();

@@ -150,3 +150,38 @@ fn calls_with_disjoint_keys_run_together_and_end_as_in_log_order() {
     }
     assert!(MOST_AT_ONCE.load(SeqCst) > 1);
 }
+
+#[derive(Default, Serialize, Deserialize, Persistent)]
+struct Guarded(std::sync::Mutex<u8>);
+
+#[persistent]
+impl Guarded {
+    fn add(&mut self) -> u8 {
+        let count = self.0.get_mut().unwrap();
+        *count += 1;
+        *count
+    }
+
+    fn explode(&self) -> u8 {
+        let count = self.0.lock().unwrap();
+        panic!("at {count}");
+    }
+}
+
+#[test]
+fn a_read_that_poisons_a_lock_fails_no_call_and_no_checkpoint() {
+    let machine = open(MemoryDisk::default(), Some(&Guarded::default()), 1).unwrap();
+    let explode = || {
+        let replica = machine.replica.read();
+        machine
+            .read(replica.state.as_deref().unwrap(), 0, &[])
+            .unwrap_err();
+    };
+    explode();
+    assert_eq!(
+        commit(&machine, entry(1, 1, [(1, 0, vec![])])),
+        [Ok(vec![1])]
+    );
+    explode();
+    machine.checkpoint().unwrap();
+}

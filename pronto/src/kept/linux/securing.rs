@@ -254,6 +254,12 @@ fn drop_others(shelf: &Shelf, best: &Entry) -> io::Result<()> {
 
 /// A short program that ends by `exit`, or keeps its store in a static, never closes it.
 extern "C" fn finish_copies() {
+    // This thread's thread-locals are gone, and a subscriber may panic without its own.
+    let finish = || tracing::dispatcher::with_default(&tracing::Dispatch::none(), copy_now);
+    _ = std::panic::catch_unwind(finish);
+}
+
+fn copy_now() {
     let unlinked = UNLINKED
         .try_lock_for(MOMENT)
         .map(|mut it| std::mem::take(&mut *it));

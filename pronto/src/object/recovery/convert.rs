@@ -133,9 +133,10 @@ pub(super) fn replace<New: Root>(
         mut migration,
     }: Reached<New>,
 ) -> Result<Migration> {
-    handover::set_aside(folder, &manifest, options, migration.foreign_calls);
+    let aside = handover::set_aside(folder, &manifest, options, migration.foreign_calls);
     if let Some(found) = &mut migration.divergence {
-        found.kept = Some(divergence::keep(folder, &manifest, options.parity_percent)?);
+        let copy = || divergence::keep(folder, &manifest, options.parity_percent);
+        found.kept = Some(aside.map_or_else(copy, Ok)?);
         divergence::announce(found);
     }
     let catalog = Catalog::new(folder.clone(), manifest, slots, options.parity_percent);

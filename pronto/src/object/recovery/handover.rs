@@ -3,6 +3,8 @@
 //! That build replays them, if the store has [kept](crate::kept) it. Its state becomes a checkpoint
 //! that no manifest names until this build has read it. Otherwise this build replays them, and says so.
 
+use std::path::PathBuf;
+
 use pronto_files::error::{Error, Problem, Result};
 use pronto_files::journal::{Folder, LogReader, Manifest};
 
@@ -145,18 +147,22 @@ pub fn load<T: Root>(
 }
 
 /// Call it before the files go whose `foreign_calls` this build has replayed. If their own build is
-/// there but was not run, both are kept for a second chance.
-pub fn set_aside(folder: &Folder, manifest: &Manifest, options: &Options, foreign_calls: u64) {
+/// there but was not run, both are kept for a second chance, in the store that is returned.
+pub fn set_aside(
+    folder: &Folder,
+    manifest: &Manifest,
+    options: &Options,
+    foreign_calls: u64,
+) -> Option<PathBuf> {
     let was_wanted = foreign_calls > 0 && options.keep_builds && !options.replay_changed_ops;
     let copy = || divergence::keep(folder, manifest, options.parity_percent).ok();
-    if let Some(mark) = manifest.writer.build.filter(|_| was_wanted)
-        && let Some(store) = OldBuild::set_aside(folder, mark, copy)
-    {
-        say(&format_args!(
-            "the store {store:?} has those calls and their build, which replays them if that store \
-             is opened with trust_kept_builds(true)"
-        ));
-    }
+    let mark = manifest.writer.build.filter(|_| was_wanted)?;
+    let store = OldBuild::set_aside(folder, mark, copy)?;
+    say(&format_args!(
+        "the store {store:?} has those calls and their build, which replays them if that store is \
+         opened with trust_kept_builds(true)"
+    ));
+    Some(store)
 }
 
 const UNKNOWN: &str = "the store does not say which it was";

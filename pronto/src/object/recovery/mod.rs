@@ -21,7 +21,7 @@ mod walk;
 
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
 use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64};
-use std::sync::{Arc, Weak};
+use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -74,6 +74,7 @@ pub struct Memory<T> {
     /// The state's heap, where it can be reached without the gate.
     heap: Mutex<Option<Arc<Heap>>>,
     doubts: AtomicU64,
+    on_doubt: OnceLock<Box<dyn Fn() + Send + Sync>>,
     /// The files of a replay that went otherwise have yet to be copied.
     owes_copy: AtomicBool,
     divergence: Mutex<Option<Divergence>>,
@@ -114,6 +115,7 @@ impl<T: Root> Memory<T> {
             taints: 0.into(),
             backing,
             doubts: 0.into(),
+            on_doubt: OnceLock::new(),
             owes_copy: false.into(),
             divergence: recovery.divergence.clone().into(),
             rebuild_failure: None.into(),
@@ -249,6 +251,12 @@ impl<T: Root> Memory<T> {
     /// Notes that the files might not give the state again, so that a checkpoint is owed.
     pub fn doubt(&self) {
         self.doubts.fetch_add(1, Relaxed);
+        self.on_doubt.get().inspect(|tell| tell());
+    }
+
+    /// Has `tell` called after each doubt from now on. Even a read can be the one to rebuild.
+    pub fn tell_doubts(&self, tell: impl Fn() + Send + Sync + 'static) {
+        _ = self.on_doubt.set(Box::new(tell));
     }
 
     /// How often that has been noted.

@@ -63,10 +63,11 @@ impl<T: Root> Memory<T> {
                 handover::load::<T>(&folder, &found.manifest, options, goal)
             })?;
         let mut recovery = report(&arrived, &found);
-        handover::set_aside(&folder, &found.manifest, options, arrived.foreign_calls);
+        let aside = handover::set_aside(&folder, &found.manifest, options, arrived.foreign_calls);
         let mut kept = Ok(());
         if let Some(divergence) = &mut recovery.divergence {
-            let copied = divergence::keep(&folder, &found.manifest, options.parity_percent);
+            let copy = || divergence::keep(&folder, &found.manifest, options.parity_percent);
+            let copied = aside.map_or_else(copy, Ok);
             kept = copied.map(|path| divergence.kept = Some(path));
             divergence::announce(divergence);
         }

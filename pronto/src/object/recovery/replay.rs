@@ -221,9 +221,7 @@ impl<'a, T: Root> Replayer<'a, T> {
                     && T::METHODS[usize::from(method)].concurrent
                     && call.outcome == Outcome::UNCHECKED =>
             {
-                let _scope = heap.map(Heap::enter);
-                let _frame = Frame::enter(Mode::Building, None);
-                state::clear_poison(state);
+                self.resident.clear_poison();
                 Ok(Outcome::UNCHECKED)
             }
             Err(payload) => Err(Failure::Panicked(resident::message(&*payload))),
@@ -285,12 +283,7 @@ impl<'a, T: Root> Replayer<'a, T> {
         }
         let found = place.found(self.object, &format!("it was left out, as {reason}"));
         self.findings.failed.insert(place.number, found);
-        let (state, heap) = self.resident.parts();
-        resident::guarded(self.object, "default", || {
-            let _scope = heap.map(Heap::enter);
-            let _frame = Frame::enter(Mode::Building, None);
-            state::clear_poison(state);
-        })
+        resident::guarded(self.object, "default", || self.resident.clear_poison())
     }
 
     /// Ends the replay. Skipped fields are reset, so that they do not tell how long it was.

@@ -104,6 +104,10 @@ impl<T: Root> Snapshotter<T> {
 
     /// Writes the state as it is now, checks it and publishes it.
     pub(super) fn checkpoint_live(&self, log: &Log, role: Role) -> Result<()> {
+        // The folder may be another object's by now.
+        if self.memory.status() == Status::Closed {
+            return Err(self.memory.closed());
+        }
         let _place = self.make_way(log)?;
         let draft = log.catalog.draft(Kind::Checkpoint);
         let (taking, size) = (

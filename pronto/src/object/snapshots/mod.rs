@@ -89,6 +89,9 @@ impl<T: Root> Snapshotter<T> {
 
     /// Takes over from a writer's recovery, whose replay `took` so long.
     pub fn start(&self, took: Duration, is_suspect: bool) {
+        let this = self.this.clone();
+        self.memory
+            .tell_doubts(move || _ = this.upgrade().inspect(|it| it.queue_snapshot(SYNC_AFTER)));
         self.tail.add(took);
         self.books.is_suspect.store(is_suspect, Relaxed);
         _ = self.memory.log().map(|log| self.claim_room(log));
