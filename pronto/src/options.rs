@@ -93,6 +93,7 @@ pub struct Options {
     pub(crate) replay_check: ReplayCheck,
     pub(crate) keep_builds: bool,
     /// Whether the store had kept this executable before it was opened. Opening sets it.
+    #[allow(dead_code, reason = "some systems keep no builds")]
     pub(crate) found_this_build: bool,
     pub(crate) trust_kept_builds: bool,
     pub(crate) require_same_build: bool,
