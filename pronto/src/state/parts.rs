@@ -112,7 +112,7 @@ pub trait MainBlock<Block> {}
 #[diagnostic::on_unimplemented(
     message = "`{State}` has more than one `#[persistent]` block, and they are not marked as parts",
     label = "one of the blocks",
-    note = "write `#[persistent(parts(more))]` on the main block and `#[persistent(part = more)]` on the other, with any name for `more`"
+    note = "write `#[persistent(parts(more))]` on the main block and `#[persistent(part = more)]` on the other, with any name for `more`; in another module, import the handle too"
 )]
 pub trait OnlyMainBlock<State> {}
 
